@@ -9,6 +9,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
+use proofmill_pipeline::file::Delivery;
 use proofmill_pipeline::task::Id;
 use serde::{Deserialize, Serialize};
 
@@ -118,6 +119,17 @@ pub trait Store: Send + Sync + 'static {
 
     /// The bytes that the store holds.
     async fn usage(&self) -> Result<u64>;
+
+    /// Sets how long the log and the trail keep their entries, which deletes any that are older,
+    /// and raises the limit on waiting entry messages. Opening a store changes none of these.
+    async fn apply_delivery(&self, _delivery: &Delivery) -> Result<()> {
+        Ok(())
+    }
+
+    /// How long the log keeps an entry at present, if the store itself expires them.
+    async fn retention(&self) -> Result<Option<Duration>> {
+        Ok(None)
+    }
 
     /// Where the trail goes, if one is kept.
     fn trail(&self) -> Option<&TrailStream> {

@@ -14,4 +14,5 @@ mod faults;
 mod log;
 mod records;
 mod rig;
+mod settings;
 mod watches;

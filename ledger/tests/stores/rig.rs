@@ -98,7 +98,7 @@ pub(crate) async fn open(store: Arc<dyn Store>) -> Result<Ledger> {
     Ledger::open(store, pipeline().into(), Opening::default()).await
 }
 
-fn pipeline() -> Pipeline {
+pub(crate) fn pipeline() -> Pipeline {
     let file =
         "name = 'suite'\n[stage.prove]\ninput = 'blocks'\noutput = 'proofs'\ncommand = ['true']";
     Pipeline::parse(file.as_bytes(), Path::new("/"), &Default::default()).unwrap()

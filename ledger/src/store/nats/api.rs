@@ -118,6 +118,21 @@ impl Api {
         Ok(self.call::<Info>(&format!("STREAM.INFO.{stream}"), json!({})).await?.state)
     }
 
+    pub(super) async fn config(&self, stream: &str) -> Result<Value> {
+        Ok(self.call::<Value>(&format!("STREAM.INFO.{stream}"), json!({})).await?["config"].take())
+    }
+
+    /// Changes a stream's settings. Whatever else an operator has set, such as placement, stays.
+    pub(super) async fn update(&self, stream: &str, edit: impl FnOnce(&mut Value)) -> Result<()> {
+        let before = self.config(stream).await?;
+        let mut config = before.clone();
+        edit(&mut config);
+        if config != before {
+            self.call::<IgnoredAny>(&format!("STREAM.UPDATE.{stream}"), config).await?;
+        }
+        Ok(())
+    }
+
     /// Calls the JetStream API, where any refusal is an error.
     pub(super) async fn call<T: DeserializeOwned>(&self, call: &str, body: Value) -> Result<T> {
         self.ask(call, body).await?.map_err(|error| refusal(call, &error))

@@ -21,7 +21,7 @@ use async_nats::header::{
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{StreamExt, future};
-use proofmill_pipeline::file::Pipeline;
+use proofmill_pipeline::file::{Delivery, Pipeline};
 use proofmill_pipeline::task::Id;
 
 pub use self::access::{Login, Tls};
@@ -205,6 +205,16 @@ impl Store for NatsStore {
         let states =
             future::try_join_all([records, blobs, log].map(|stream| self.api.state(&stream.name)));
         Ok(states.await?.iter().map(|state| state.bytes).sum())
+    }
+
+    async fn apply_delivery(&self, delivery: &Delivery) -> Result<()> {
+        self.streams.apply(&self.api, delivery).await?;
+        self.trail.set_max_age(delivery.keep_results).await
+    }
+
+    async fn retention(&self) -> Result<Option<Duration>> {
+        let config = self.api.config(&self.streams.log.name).await?;
+        Ok(config["max_age"].as_u64().filter(|&age| age > 0).map(Duration::from_nanos))
     }
 
     fn trail(&self) -> Option<&TrailStream> {

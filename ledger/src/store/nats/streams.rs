@@ -58,7 +58,20 @@ impl Streams {
         queue.map_or_else(|| format!("{}cancelled", self.root), |queue| self.log.subject(queue))
     }
 
-    /// Creates the streams that are missing, and brings the others in line with `delivery`.
+    /// Brings the streams in line with `delivery`.
+    pub(super) async fn apply(&self, api: &Api, delivery: &Delivery) -> Result<()> {
+        api.update(&self.log.name, |config| merge(config, &retention(delivery))).await?;
+        api.update(&self.mailbox.name, |config| {
+            // Lowering a stream's limit makes the server drop messages, and these have been accepted.
+            let limit = &mut config["max_msgs_per_subject"];
+            if limit.as_u64() < json!(delivery.max_depth).as_u64() {
+                *limit = json!(delivery.max_depth);
+            }
+        })
+        .await
+    }
+
+    /// Creates the streams that are missing, with the limits of `delivery`. The others keep theirs.
     /// Gives the position that the log has reached.
     pub(super) async fn ensure(
         &self,
@@ -67,32 +80,29 @@ impl Streams {
         options: &NatsOptions,
     ) -> Result<u64> {
         let replicas = options.replicas.unwrap_or(if api.is_clustered() { 3 } else { 1 });
-        let nanos = |time: Duration| i64::try_from(time.as_nanos()).unwrap_or(i64::MAX);
         // No consumer delivers to a subject that only a wildcard matches. Were the notices' subject
         // spelled out here, a reader could have one deliver into the log.
         let notices = format!("{}*", self.root);
         let settings = [
             // No limit of one message per subject: what a limit drops can return after a crash.
-            (&self.records, json!({ "allow_rollup_hdrs": true, "allow_msg_ttl": true })),
-            (&self.blobs, json!({ "allow_direct": true })),
+            (&self.records, json!({ "allow_rollup_hdrs": true, "allow_msg_ttl": true }), json!({})),
+            (&self.blobs, json!({ "allow_direct": true }), json!({})),
             (
                 &self.mailbox,
+                json!({}),
                 json!({ "max_msgs_per_subject": delivery.max_depth, "discard_new_per_subject": true }),
             ),
             (
                 &self.log,
-                json!({
-                    "subjects": [self.log.subject(">"), notices],
-                    "max_age": nanos(delivery.keep_results),
-                    "duplicate_window": nanos(DUPLICATE_WINDOW.min(delivery.keep_results)),
-                }),
+                json!({ "subjects": [self.log.subject(">"), notices] }),
+                retention(delivery),
             ),
         ];
         let (deadline, mut backoff) = (Instant::now() + SET_UP_PATIENCE, Backoff::default());
         loop {
             let setting_up = async {
-                for (stream, settings) in &settings {
-                    ensure(api, stream, settings, replicas, options.looks).await?;
+                for (stream, settings, seed) in &settings {
+                    ensure(api, stream, settings, seed, replicas, options.looks).await?;
                 }
                 Ok(api.state(&self.log.name).await?.last_seq)
             };
@@ -104,10 +114,26 @@ impl Streams {
     }
 }
 
+pub(super) fn nanos(time: Duration) -> i64 {
+    i64::try_from(time.as_nanos()).unwrap_or(i64::MAX)
+}
+
+fn retention(delivery: &Delivery) -> Value {
+    let keep = delivery.keep_results;
+    json!({ "max_age": nanos(keep), "duplicate_window": nanos(DUPLICATE_WINDOW.min(keep)) })
+}
+
+fn merge(config: &mut Value, settings: &Value) {
+    for (key, value) in settings.as_object().into_iter().flatten() {
+        config[key] = value.clone();
+    }
+}
+
 async fn ensure(
     api: &Api,
     stream: &Stream,
     settings: &Value,
+    seed: &Value,
     replicas: usize,
     looks: bool,
 ) -> Result<()> {
@@ -139,12 +165,9 @@ async fn ensure(
         Err(error) => return Err(refusal(name, &error)),
     };
     let before = config.clone();
-    for (key, value) in settings.as_object().into_iter().flatten() {
-        config[key] = value.clone();
-    }
-    // Lowering a stream's limit makes the server drop messages, and these have been accepted.
-    if before["max_msgs_per_subject"].as_i64() > config["max_msgs_per_subject"].as_i64() {
-        config["max_msgs_per_subject"] = before["max_msgs_per_subject"].clone();
+    merge(&mut config, settings);
+    if verb == "CREATE" {
+        merge(&mut config, seed);
     }
     if config == before {
         return Ok(());

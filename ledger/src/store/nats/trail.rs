@@ -1,6 +1,7 @@
 //! The stream of the trail. Unlike the others it drops its oldest entries, and work goes on without it.
 
-use std::sync::OnceLock;
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_nats::jetstream::ErrorCode;
@@ -13,6 +14,7 @@ use tokio::sync::mpsc;
 
 use super::api::{Api, refusal};
 use super::feed::{self, Item, Restart};
+use super::streams::nanos;
 use crate::Result;
 use crate::backoff::Backoff;
 
@@ -36,16 +38,34 @@ struct Place {
     prefix: String,
     /// The stream whose number of replicas it takes.
     model: String,
-    max_age: Duration,
+    /// In nanoseconds, for a stream that is yet to be made.
+    max_age: Arc<AtomicI64>,
 }
 
 impl TrailStream {
     pub(super) fn new(api: Api, pipeline: &Pipeline, model: &str) -> Self {
-        let (pipeline, max_age) = (&pipeline.name, pipeline.delivery.keep_results);
+        let (pipeline, max_age) =
+            (&pipeline.name, Arc::new(nanos(pipeline.delivery.keep_results).into()));
         let (name, prefix) =
             (format!("proofmill_{pipeline}_trail"), format!("proofmill.{pipeline}.trail."));
         let place = Place { api, name, prefix, model: model.to_owned(), max_age };
         Self { place, unsent: OnceLock::new() }
+    }
+
+    pub(super) async fn set_max_age(&self, max_age: Duration) -> Result<()> {
+        let (Place { api, name, .. }, max_age) = (&self.place, nanos(max_age));
+        self.place.max_age.store(max_age, Ordering::Relaxed);
+        if !self.place.exists().await? {
+            return Ok(());
+        }
+        api.update(name, |config| {
+            config["max_age"] = max_age.into();
+            // The server refuses a window that is longer than the stream's memory.
+            if config["duplicate_window"].as_i64() > Some(max_age) {
+                config["duplicate_window"] = max_age.into();
+            }
+        })
+        .await
     }
 
     /// Replaces the entry of this name, if it can be done without waiting.
@@ -123,7 +143,7 @@ impl Place {
             "discard": "old",
             "max_msgs_per_subject": 1,
             "max_bytes": limit.map_or(MOST_BYTES, |limit| MOST_BYTES.min(limit / SHARE_OF_ACCOUNT)),
-            "max_age": i64::try_from(self.max_age.as_nanos()).unwrap_or(i64::MAX),
+            "max_age": self.max_age.load(Ordering::Relaxed),
         });
         match self.api.ask::<IgnoredAny>(&format!("STREAM.CREATE.{}", self.name), config).await? {
             Err(error) if error.error_code() != ErrorCode::STREAM_NAME_EXIST => {
