@@ -1,7 +1,7 @@
 //! How a command fails, and the exit code that says so.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 pub(crate) type Result<T> = std::result::Result<T, Failure>;
@@ -64,7 +64,7 @@ pub(crate) fn exit_code(ended: Result<()>) -> ExitCode {
         .downcast_ref::<io::Error>()
         .is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
     {
-        writeln!(io::stderr(), "error: {error}").ok();
+        crate::logging::say(format_args!("error: {error}"));
     }
     ExitCode::from(code)
 }

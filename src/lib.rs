@@ -94,8 +94,13 @@ impl Proofmill {
             strategies: self.strategies,
         };
         let cli = cli::Cli::parse();
-        logging::init(cli.log.unwrap_or(cli.command.usual_log_level()), cli.log_format);
-        failure::exit_code(run(cli.command, &build))
+        match logging::init(cli.log.unwrap_or(cli.command.usual_log_level()), cli.log_format) {
+            Ok(_flush) => failure::exit_code(run(cli.command, &build)),
+            Err(error) => {
+                eprintln!("error: cannot start a thread for the logs: {error}");
+                ExitCode::FAILURE
+            }
+        }
     }
 }
 

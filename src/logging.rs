@@ -1,57 +1,127 @@
-//! Logs and the progress line, which share standard error.
+//! Logs and the progress bars, which share standard error.
+//!
+//! One thread writes to it, and others only add to a queue. A reader that stalls stops no work.
 
 mod line;
+mod queue;
+mod writer;
 
-use std::io::{self, Write};
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::sync::LazyLock;
+use std::time::Duration;
 
-use indicatif::MultiProgress;
+use indicatif::ProgressBar;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 pub(crate) use self::line::Format;
 use self::line::Line;
+use self::queue::Queue;
 
-/// Draws nothing unless standard error is a terminal.
-pub(crate) static PROGRESS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
+/// How long standard error may take nothing before the last lines are given up.
+const STALL_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub(crate) fn init(level: LevelFilter, format: Format) {
+static QUEUE: Queue = Queue::new();
+
+/// Writes the last lines as it is dropped.
+#[must_use]
+pub(crate) struct FlushGuard(());
+
+impl Drop for FlushGuard {
+    fn drop(&mut self) {
+        hide_bars();
+        QUEUE.flush(STALL_TIMEOUT);
+    }
+}
+
+pub(crate) fn init(level: LevelFilter, format: Format) -> io::Result<FlushGuard> {
+    let line = Line { format, journal: is_journal() };
+    std::thread::Builder::new().name("log".into()).spawn(move || writer::run(&QUEUE, line))?;
+    queue_panics_when_stalled();
     // The NATS client logs each try to reconnect. The ledger says once that it is waiting.
     let others = if level == LevelFilter::TRACE { LevelFilter::DEBUG } else { LevelFilter::OFF };
     let filter = Targets::new().with_target("proofmill", level).with_default(others);
-    let line = Line { format, journal: is_journal() };
-    let lines = tracing_subscriber::fmt::layer().event_format(line).with_writer(|| AboveProgress);
+    let lines = tracing_subscriber::fmt::layer().event_format(line).with_writer(|| Queued);
     if tracing_subscriber::registry().with(lines.with_filter(filter)).try_init().is_err() {
         tracing::debug!("logs go to the subscriber that this program set");
     }
+    Ok(FlushGuard(()))
+}
+
+/// A line for the person at the terminal, whatever the log level.
+pub(crate) fn say(line: impl Display) {
+    QUEUE.push(format!("{line}\n").into_bytes());
+}
+
+/// Keeps copies of these bars below the logs, if standard error is a terminal.
+pub(crate) fn show_bars(bars: Vec<ProgressBar>) {
+    if has_terminal() {
+        QUEUE.set_bars(bars);
+    }
+}
+
+pub(crate) fn hide_bars() {
+    QUEUE.set_bars(Vec::new());
+}
+
+pub(crate) fn has_terminal() -> bool {
+    static HAS: LazyLock<bool> =
+        LazyLock::new(|| !indicatif::ProgressDrawTarget::stderr().is_hidden());
+    *HAS
+}
+
+/// Runs a write to standard output. Where logs go to the same place, it follows them.
+pub(crate) fn after_logs<T>(write: impl FnOnce() -> T) -> T {
+    static SAME_PLACE: LazyLock<bool> = LazyLock::new(|| {
+        let (stdout, stderr) = (io::stdout(), io::stderr());
+        (stdout.is_terminal() && stderr.is_terminal()) || identity(stdout) == identity(stderr)
+    });
+    if !*SAME_PLACE {
+        return write();
+    }
+    QUEUE.flush(STALL_TIMEOUT);
+    writer::SCREEN.suspend(write)
+}
+
+/// The usual hook writes to standard error itself. It may also be the program's own, so it stays.
+fn queue_panics_when_stalled() {
+    let usual = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        let stderr = io::stderr();
+        match poll(&mut [PollFd::new(stderr.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) {
+            Ok(1) => usual(panic),
+            _ => say(panic),
+        }
+    }));
 }
 
 /// The variable is inherited, also by a process whose standard error goes elsewhere.
 fn is_journal() -> bool {
-    std::env::var("JOURNAL_STREAM").is_ok_and(|journal| {
-        let stderr = io::stderr().as_fd().try_clone_to_owned().map(std::fs::File::from);
-        let stderr = stderr.and_then(|stderr| stderr.metadata());
-        stderr.is_ok_and(|stderr| journal == format!("{}:{}", stderr.dev(), stderr.ino()))
-    })
+    std::env::var("JOURNAL_STREAM").is_ok_and(|journal| Some(journal) == identity(io::stderr()))
 }
 
-/// A line for the person at the terminal, whatever the log level.
-pub(crate) fn say(line: impl std::fmt::Display) {
-    // With standard error gone there is nobody to tell.
-    AboveProgress.write_all(format!("{line}\n").as_bytes()).ok();
+/// A file's device and inode, as systemd writes them.
+fn identity(file: impl AsFd) -> Option<String> {
+    let file = File::from(file.as_fd().try_clone_to_owned().ok()?).metadata().ok()?;
+    Some(format!("{}:{}", file.dev(), file.ino()))
 }
 
-struct AboveProgress;
+/// Each write is one whole event.
+struct Queued;
 
-impl Write for AboveProgress {
+impl Write for Queued {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        PROGRESS.suspend(|| io::stderr().write_all(bytes)).map(|()| bytes.len())
+        QUEUE.push(bytes.to_vec());
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        io::stderr().flush()
+        Ok(())
     }
 }

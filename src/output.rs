@@ -8,7 +8,7 @@ use proofmill_pipeline::json::escaped;
 use serde::Serialize;
 
 use crate::failure::Result;
-use crate::logging::PROGRESS;
+use crate::logging::after_logs;
 
 /// Prints one result as one line. The payload is streamed, as it may be larger than memory.
 pub(crate) async fn result(ledger: &Ledger, outcome: &Outcome) -> Result<()> {
@@ -83,7 +83,7 @@ pub(crate) struct Stdout;
 
 impl Write for Stdout {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        PROGRESS.suspend(|| io::stdout().write_all(bytes)).map(|()| bytes.len()).map_err(of_stdout)
+        after_logs(|| io::stdout().write_all(bytes)).map(|()| bytes.len()).map_err(of_stdout)
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -1,18 +1,16 @@
 //! How far a run has come: a line for each stage on a terminal, and plain lines elsewhere if asked.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use proofmill_ledger::Key;
 use proofmill_pipeline::file::Pipeline;
 use proofmill_pipeline::task::{Id, State, Task};
 
-use crate::logging::{PROGRESS, say};
+use crate::logging::{self, say};
 
 const BAR: &str = "{prefix} {bar:30} {pos:>4}/{len:<4} {msg}";
 const CLOCK: &str = "{elapsed_precise}";
-const REDRAW: Duration = Duration::from_millis(250);
 
 pub(crate) struct Progress {
     stages: Vec<StageProgress>,
@@ -34,14 +32,13 @@ impl Progress {
         let width = pipeline.stages.iter().map(|stage| stage.name.len()).max().unwrap_or(0);
         let style = |text| ProgressStyle::with_template(text).expect("the template is a constant");
         let stages = pipeline.stages.iter().map(|stage| {
-            let bar = PROGRESS
-                .add(ProgressBar::no_length())
+            let bar = ProgressBar::hidden()
                 .with_style(style(BAR))
                 .with_prefix(format!("{:width$}", stage.name));
             StageProgress { name: stage.name.clone(), bar, running: 0 }
         });
         let stages = stages.collect();
-        let clock = PROGRESS.add(ProgressBar::no_length()).with_style(style(CLOCK));
+        let clock = ProgressBar::hidden().with_style(style(CLOCK));
         Self { stages, tasks: HashMap::new(), narrate, clock }
     }
 
@@ -52,16 +49,14 @@ impl Progress {
     }
 
     #[cfg(feature = "demo")]
-    pub(crate) fn elapsed(&self) -> Duration {
+    pub(crate) fn elapsed(&self) -> std::time::Duration {
         self.clock.elapsed()
     }
 
-    /// Drawing is rate-limited, so without the clock's ticks the last of a burst of changes would not show.
+    /// The bars here only count. The thread that writes the logs draws them.
     pub(super) fn show(&self) {
-        if !PROGRESS.is_hidden() {
-            self.stages.iter().for_each(|stage| stage.bar.tick());
-            self.clock.enable_steady_tick(REDRAW);
-        }
+        let bars = self.stages.iter().map(|stage| &stage.bar).chain([&self.clock]);
+        logging::show_bars(bars.cloned().collect());
     }
 
     pub(super) fn is_proving(&self) -> bool {
@@ -84,7 +79,7 @@ impl Progress {
         stage.bar.set_length(stage.bar.length().unwrap_or(0) + u64::from(was_running.is_none()));
         if let Some(Task { state: State::Finished { .. }, message, .. }) = task {
             stage.bar.inc(1);
-            if self.narrate && PROGRESS.is_hidden() {
+            if self.narrate && !logging::has_terminal() {
                 say(format_args!(
                     "{:5.1} s  {}: {} done",
                     self.clock.elapsed().as_secs_f64(),
@@ -101,7 +96,6 @@ impl Progress {
     }
 
     pub(super) fn finish(&self) {
-        self.stages.iter().for_each(|stage| stage.bar.finish_and_clear());
-        self.clock.finish_and_clear();
+        logging::hide_bars();
     }
 }

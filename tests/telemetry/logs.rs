@@ -30,6 +30,15 @@ fn json_logs_carry_the_block_and_the_task() {
 }
 
 #[test]
+fn fields_stay_off_the_lines_of_a_prover() {
+    let project = project();
+    project.write("blocks.json", "1 2");
+    let log = project.run(RUN).success().stderr;
+    let (head, _) = log.split_once("\n  | first\n  | second\n").expect(&log);
+    assert!(head.ends_with(r#" stage="prove" host="local""#), "{log}");
+}
+
+#[test]
 fn the_journal_gets_a_priority_on_each_line_and_nobody_else_does() {
     let project = project();
     project.write("blocks.json", "1 2");

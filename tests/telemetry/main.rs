@@ -10,6 +10,7 @@ mod nvml;
 mod prometheus;
 mod receiver;
 mod rig;
+mod stalled;
 #[path = "../support/mod.rs"]
 mod support;
 mod traces;

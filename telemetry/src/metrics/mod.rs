@@ -3,6 +3,7 @@
 mod census;
 mod classes;
 mod gpus;
+mod logs;
 mod steps;
 
 use std::collections::HashMap;
@@ -17,6 +18,7 @@ use proofmill_pipeline::task::Step;
 use self::census::Census;
 pub(crate) use self::census::count;
 use self::classes::ClassLabels;
+pub use self::logs::count_dropped_log_lines;
 pub use self::steps::LeftOut;
 use self::steps::Steps;
 use crate::lock;
@@ -78,6 +80,7 @@ impl Metrics {
         let gauges = Family::new(&self.pipeline)?;
         let build = gauges.gauge("build_info", "The version of proofmill.", &["version"])?;
         build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1.0);
+        logs::report(&gauges)?;
         let census = lock(&self.census).upgrade();
         if let Some(census) = census {
             lock(&census).report(&gauges)?;
