@@ -80,6 +80,11 @@ impl Host {
             role.name.clone(),
             build.composers.clone(),
         );
+        let homes = pipeline.stages.iter().map(|stage| executor.home(stage)).collect();
+        // An agent with no list of its homes keeps them all, so a full disk need not stop it here.
+        if let Err(cause) = sandbox.keep_homes(homes).await {
+            tracing::warn!("{cause}");
+        }
 
         let mut host = args.advert(&inventory);
         host.stages = served_stages(&role.stages, pipeline, &classes, &host, &executor).await?;
@@ -122,6 +127,7 @@ impl Host {
         let agent = Agent::join(ledger, config, runner).await?;
         tracing::info!("{ready}");
         Ok(async move {
+            let _pruning = AbortOnDropHandle::new(tokio::spawn(prune_homes(sandbox.clone())));
             // As a task, it shares a thread with the connection that wakes it.
             let ended = AbortOnDropHandle::new(tokio::spawn(agent.run(health, shutdown))).await;
             let closed = sandbox.close().await.map_err(Failure::work);
@@ -159,6 +165,15 @@ async fn served_stages(
         }
     }
     Ok(served)
+}
+
+async fn prune_homes(sandbox: sandbox::Host) {
+    loop {
+        if let Err(cause) = sandbox.prune_homes().await {
+            tracing::warn!("{cause}");
+        }
+        tokio::time::sleep(Duration::from_secs(24 * 3600)).await;
+    }
 }
 
 /// Each attachment of each running task is an open file.

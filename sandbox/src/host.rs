@@ -19,7 +19,7 @@ use crate::error::Context;
 use crate::plan::Plan;
 use crate::site::Site;
 use crate::survey::survey;
-use crate::{Error, Gap, HostConfig, Mode, Protection, Sandbox, Spec, lock};
+use crate::{Error, Gap, HostConfig, Mode, Protection, Sandbox, Spec, homes, lock};
 
 /// The most kinds of sandbox that stand ready at once.
 const MAX_SPARES: usize = 64;
@@ -79,6 +79,23 @@ impl Host {
     /// Where the lasting `HOME` of this name is, or will be once a sandbox asks for it.
     pub fn home(&self, name: &str) -> PathBuf {
         self.0.site.work_dir.home(name)
+    }
+
+    /// Names all the [homes](Self::home) that this agent will use, so that no agent prunes them.
+    pub async fn keep_homes(&self, wanted: Vec<PathBuf>) -> Result<(), Error> {
+        let site = self.0.site.clone();
+        let kept = spawn_blocking(move || homes::keep(&site.work_dir, &wanted));
+        Ok(kept.await.doing("keep the homes")??)
+    }
+
+    /// Removes the homes that no live agent has [kept](Self::keep_homes) for 30 days.
+    ///
+    /// The days count from the first call that finds a home unwanted. Nothing is removed while an
+    /// agent that has not named its homes uses the work folder.
+    pub async fn prune_homes(&self) -> Result<(), Error> {
+        let site = self.0.site.clone();
+        let pruned = spawn_blocking(move || homes::prune(&site.work_dir));
+        Ok(pruned.await.doing("prune the homes")??)
     }
 
     /// Makes a sandbox, with every limit applied and read back.

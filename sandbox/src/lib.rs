@@ -31,6 +31,7 @@ mod devices;
 mod doctor;
 mod error;
 mod helper;
+mod homes;
 mod host;
 mod logs;
 mod output;

@@ -59,11 +59,23 @@ impl WorkDir {
 
     /// The folders that no prover sees. The inner two count where a spec lists the outer one.
     pub(crate) fn private(&self) -> [PathBuf; 3] {
-        [self.root.clone(), self.root.join("agents"), self.root.join("homes")]
+        [self.root.clone(), self.agents(), self.homes()]
+    }
+
+    pub(crate) fn agents(&self) -> PathBuf {
+        self.root.join("agents")
+    }
+
+    pub(crate) fn homes(&self) -> PathBuf {
+        self.root.join("homes")
+    }
+
+    pub(crate) fn lock_path(&self) -> PathBuf {
+        self.own.join("lock")
     }
 
     pub(crate) fn home(&self, name: &str) -> PathBuf {
-        self.root.join("homes").join(escape(name))
+        self.homes().join(escape(name))
     }
 
     pub(crate) fn scratch(&self) -> PathBuf {

@@ -10,6 +10,7 @@ mod cleanup;
 mod client;
 mod dead;
 mod drain;
+mod homes;
 mod limits;
 mod payloads;
 mod pressure;
