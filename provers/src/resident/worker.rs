@@ -116,7 +116,10 @@ impl Worker {
         if self.has_files(job) {
             let (scratch, laid) = (self.0.running.scratch.clone(), job.clone());
             let lay_out = move || {
-                attachment::clear(&scratch)?;
+                // The last task left them empty, but the worker may have written to them since.
+                if !(scratch.is_empty_folder(INCOMING) && scratch.is_empty_folder(OUTGOING)) {
+                    attachment::clear(&scratch)?;
+                }
                 attachment::lay_out(&scratch, &laid.attachments)
             };
             blocking(lay_out).await?;

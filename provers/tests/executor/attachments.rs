@@ -1,5 +1,9 @@
 //! Files beside the input and the output.
 
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+
 use proofmill_provers::{AttachmentName, Attempt, Job};
 
 use crate::rig::{Rig, assert_fails, bytes, job, output, text};
@@ -7,6 +11,7 @@ use crate::rig::{Rig, assert_fails, bytes, job, output, text};
 crate::trials![
     they_pass_from_a_command_to_a_composer_and_back,
     a_warm_worker_keeps_none_of_the_last_task,
+    folders_are_remade_before_a_task_only_if_they_hold_something,
     odd_ones_fail_the_attempt,
 ];
 
@@ -40,6 +45,33 @@ async fn a_warm_worker_keeps_none_of_the_last_task(rig: &Rig) {
     let second = rig.run_job(&stage, with_file("empty", b""), first.warm.take()).await;
     assert_eq!(attached(&first), [("echo-a", b"first".to_vec())]);
     assert_eq!(attached(&second), [("echo-empty", vec![])]);
+}
+
+async fn folders_are_remade_before_a_task_only_if_they_hold_something(rig: &Rig) {
+    let worker = r#"
+import json, os, socket
+channel = socket.socket(fileno=3).makefile("rwb", 0)
+channel.write(b'{"protocol":1}\n')
+for request in map(json.loads, channel):
+    channel.read(request["size"])
+    folder = request["attach_to"]
+    output = json.dumps([folder, os.stat(folder).st_ino, os.listdir(folder)])
+    channel.write(f"{json.dumps(dict(task=request['task'], size=len(output)))}\n{output}".encode())
+"#;
+    rig.write("worker.py", worker, 0o644);
+    let stage = rig.stage("command = ['python3', 'worker.py']\nresident = true");
+    let mut warm = None;
+    let mut run = async || -> (PathBuf, u64, Vec<String>) {
+        let mut attempt = rig.run_job(&stage, with_file("a", b""), warm.take()).await;
+        warm = attempt.warm.take();
+        serde_json::from_str(&text(&attempt)).unwrap()
+    };
+    let (folder, ..) = run().await;
+    // While it is open, no new folder can have its inode.
+    let emptied = File::open(&folder).unwrap();
+    assert_eq!(run().await.1, emptied.metadata().unwrap().ino());
+    fs::write(folder.join("late"), "").unwrap();
+    assert_eq!(run().await.2, [""; 0]);
 }
 
 async fn odd_ones_fail_the_attempt(rig: &Rig) {
