@@ -71,29 +71,14 @@ impl fmt::Debug for Id {
 #[error("an id is 32 hexadecimal digits")]
 pub struct BadId;
 
-const NO_NIBBLE: u8 = u8::MAX;
-const NIBBLES: [u8; 256] = {
-    let (mut table, mut byte) = ([NO_NIBBLE; 256], 0u8);
-    while byte.is_ascii() {
-        if let Some(nibble) = (byte as char).to_digit(16) {
-            table[byte as usize] = nibble as u8;
-        }
-        byte += 1;
-    }
-    table
-};
-
 impl FromStr for Id {
     type Err = BadId;
 
     fn from_str(text: &str) -> Result<Self, BadId> {
-        let digits: [u8; 32] = text.as_bytes().try_into().map_err(|_| BadId)?;
-        // A table, because a branch on each digit of a hash is guessed wrong half the time.
-        let nibbles = digits.map(|digit| NIBBLES[usize::from(digit)]);
-        if nibbles.contains(&NO_NIBBLE) {
+        if text.len() != 32 || text.starts_with('+') {
             return Err(BadId);
         }
-        Ok(Self(std::array::from_fn(|i| nibbles[2 * i] << 4 | nibbles[2 * i + 1])))
+        u128::from_str_radix(text, 16).map(|id| Self(id.to_be_bytes())).map_err(|_| BadId)
     }
 }
 
