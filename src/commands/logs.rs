@@ -7,6 +7,7 @@ use proofmill_pipeline::json::escaped;
 use proofmill_pipeline::task::{Id, StepOutcome, Task};
 use serde::Serialize;
 
+use super::task_id::IdPrefix;
 use crate::cli::FleetArgs;
 use crate::failure::{Failure, Result};
 use crate::logging::say;
@@ -14,8 +15,8 @@ use crate::{Build, output};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The task's id, as `status`, `explain` and `dead list` show it
-    task: Id,
+    /// The task's id, as `status`, `explain` and `dead list` show it, or the start of it
+    task: IdPrefix,
     /// Which attempt, counting from 1 [default: the latest]
     #[arg(long, value_name = "N")]
     attempt: Option<u32>,
@@ -37,7 +38,8 @@ struct Run {
 
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
-        let (ledger, task) = (self.fleet.look(build).await?, self.task);
+        let ledger = self.fleet.look(build).await?;
+        let task = self.task.resolve(&ledger).await?;
         let mut runs = runs(&ledger, task).await?;
         let unknown = || Failure::work(format!("no attempt at the task {task} is on the trail"));
         let latest = runs.last().ok_or_else(unknown)?.attempt;

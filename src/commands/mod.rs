@@ -26,6 +26,7 @@ pub(crate) mod run;
 pub(crate) mod source;
 pub(crate) mod status;
 pub(crate) mod submit;
+mod task_id;
 
 use proofmill_collector::Push0Match;
 

@@ -53,6 +53,30 @@ fn a_finished_block_keeps_its_waterfall_and_the_log_of_each_attempt() {
 }
 
 #[test]
+fn the_start_of_an_id_names_a_task_unless_it_fits_several() {
+    let fleet = Fleet::new(&prove(), &format!("echo block $PROOFMILL_BLOCK\n{GATE}"));
+    let _agent = fleet.daemon("agent");
+    // Two of 17 ids have the same first digit.
+    fleet.submit(1..=17);
+    let mut tasks: Vec<_> = (1..=17).map(|block| first_task(&fleet, block)).collect();
+    let task = tasks[0].clone();
+    let start = &task[..task.find(char::is_alphabetic).unwrap().max(11) + 1];
+    tasks.sort();
+    let shared = &tasks.windows(2).find(|pair| pair[0][..1] == pair[1][..1]).unwrap()[0][..1];
+    let check = || {
+        fleet.says(&format!("logs {}", start.to_uppercase()), "block 1\n");
+        fleet.says(&format!("explain {start}"), &task);
+        fleet.run(&format!("logs {shared}")).failure(2, "is too short to name one task");
+        fleet.run("explain abcdefabcdefabcdef").failure(1, "no known task's id starts with");
+    };
+    check();
+    fleet.write("shared/go", "");
+    (1..=17).for_each(|block| drop(fleet.says(&format!("explain {block}"), "proved")));
+    check();
+    fleet.run("logs xyz").failure(2, "or the start of it");
+}
+
+#[test]
 fn a_running_attempt_is_seen_and_its_last_words_outlive_its_host() {
     let fleet = Fleet::new(&(prove() + ORDERED), &format!("echo on $PROOFMILL_AGENT\n{GATE}"));
     let mut agent = fleet.daemon("agent --name a");

@@ -13,6 +13,7 @@ use serde_json::json;
 
 pub(super) use self::spans::in_words;
 use super::cancel::block_number;
+use super::task_id::IdPrefix;
 use crate::cli::FleetArgs;
 use crate::diagnosis::{Diagnosis, Finding, Plight, diagnose};
 use crate::failure::{Failure, Result};
@@ -22,14 +23,21 @@ const FINDINGS_SHOWN: usize = 50;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// A block number or a task's id [default: every unfinished block]
+    /// A block number, or a task's id or the start of it [default: every unfinished block]
     #[arg(value_name = "BLOCK|TASK", value_parser = subject)]
-    subject: Option<Subject>,
+    subject: Option<Named>,
     /// Print JSON
     #[arg(long)]
     json: bool,
     #[command(flatten)]
     fleet: FleetArgs,
+}
+
+/// A subject as the user wrote it.
+#[derive(Clone)]
+enum Named {
+    Block(u64),
+    Task(IdPrefix),
 }
 
 impl Args {
@@ -43,8 +51,10 @@ impl Args {
                 tracing::warn!("`{host}` has stood down from `{collector}`: {why}");
             }
         }
-        let Some(subject) = self.subject else {
-            return if self.json { output::json(&findings) } else { print(&findings) };
+        let subject = match &self.subject {
+            Some(Named::Block(block)) => Subject::Block(*block),
+            Some(Named::Task(prefix)) => Subject::Task(prefix.resolve(&ledger).await?),
+            None => return if self.json { output::json(&findings) } else { print(&findings) },
         };
 
         tasks.retain(|(key, task)| concerns(subject, task.message.lineage.blocks, &[key.id]));
@@ -94,10 +104,9 @@ fn print(findings: &[Finding]) -> Result<()> {
     }
 }
 
-fn subject(text: &str) -> std::result::Result<Subject, &'static str> {
-    let block = || block_number(text).map(Subject::Block);
-    text.parse()
-        .map(Subject::Task)
-        .or_else(|_| block())
-        .map_err(|_| "it is neither a block number nor a task's id")
+/// A number is a block, unless it is a whole id.
+fn subject(text: &str) -> std::result::Result<Named, &'static str> {
+    let block = block_number(text).ok().filter(|_| text.parse::<Id>().is_err());
+    let named = block.map(Named::Block).or_else(|| text.parse().map(Named::Task).ok());
+    named.ok_or("it is neither a block number nor a task's id")
 }

@@ -82,6 +82,15 @@ impl TrailStream {
 
     /// The entries whose names match one of `patterns`, oldest first.
     pub(crate) async fn read(&self, patterns: &[String]) -> Result<Vec<Bytes>> {
+        self.pick(patterns, |_, entry| Some(entry)).await
+    }
+
+    /// As [`Self::read`], keeping only what `pick` makes of each subject and entry.
+    pub(crate) async fn pick<T>(
+        &self,
+        patterns: &[String],
+        pick: impl Fn(&str, Bytes) -> Option<T>,
+    ) -> Result<Vec<T>> {
         let Place { api, name, prefix, .. } = &self.place;
         if !self.place.exists().await? {
             return Ok(Vec::new());
@@ -92,7 +101,7 @@ impl TrailStream {
         loop {
             match items.try_next().await? {
                 Some(Item::Reset) => entries.clear(),
-                Some(Item::Message(stored)) => entries.push(stored.body),
+                Some(Item::Message(stored)) => entries.extend(pick(&stored.subject, stored.body)),
                 Some(Item::CaughtUp) | None => return Ok(entries),
             }
         }
