@@ -129,13 +129,17 @@ impl Card {
         !self.holders().is_empty()
     }
 
+    pub(super) fn is_cancelled(&self, forks: &Forks) -> bool {
+        forks.cancelled(self.tip)
+    }
+
     /// Whether a result from here could still count.
     pub(super) fn is_wanted(&self, forks: &Forks, me: &Holder) -> bool {
         let beaten = self
             .detail
             .as_ref()
             .is_some_and(|detail| matches!(&detail.phase, Phase::Finished(by) if by != me));
-        !beaten && !forks.cancelled(self.tip)
+        !beaten && !self.is_cancelled(forks)
     }
 
     /// The most runs that a claim may bring the task to. Whoever loses a race is no hedge for that.
@@ -150,7 +154,7 @@ impl Card {
 
     pub(super) fn due(&mut self, scene: &Scene, now: Instant) -> Due {
         let at = |due: Instant, then: Due| if due <= now { then } else { Due::At(due) };
-        if scene.forks.cancelled(self.tip) {
+        if self.is_cancelled(scene.forks) {
             // `cancel` removes all that it finds. The whole fleet need not race it to that.
             let detail = self.detail.get_or_insert_with(|| Box::new(Detail::new(Phase::Dead, now)));
             return at(detail.seen + scene.delivery.lease, Due::Chore(Chore::Discard));

@@ -1,3 +1,4 @@
+use std::cell::Cell;
 use std::path::Path;
 use std::time::Duration;
 
@@ -10,6 +11,14 @@ use proofmill_pipeline::task::{
 
 use super::*;
 use crate::runner::Leftover;
+
+thread_local! {
+    static REVIEWS: Cell<usize> = const { Cell::new(0) };
+}
+
+pub(super) fn count_review() {
+    REVIEWS.set(REVIEWS.get() + 1);
+}
 
 /// The agent `me`, with the stages `a` and `b`. Tasks are known by number.
 struct Rig {
@@ -95,6 +104,13 @@ impl Rig {
     fn put(&mut self, stage: &str, number: u64, task: Task) {
         self.revision += 1;
         let (key, value) = (Key::of(Kind::Task, stage, id(number)), encode(&task));
+        self.observe(Event::Put(Entry { key, revision: self.revision, value }));
+    }
+
+    fn cancel(&mut self, fork: u32, from: u64) {
+        let record =
+            serde_json::json!({ "fork": fork, "from": from, "mailbox_end": 0, "author": id(0) });
+        let (key, value) = (Key::named(Kind::Cancel, &fork.to_string()), encode(&record));
         self.observe(Event::Put(Entry { key, revision: self.revision, value }));
     }
 
@@ -244,4 +260,18 @@ fn no_first_try_is_left_to_a_busy_agent_or_with_a_second_task_waiting() {
         rig.put("b", 1, task(2));
         assert_eq!(rig.due(0), format!("claim {number}"));
     }
+}
+
+#[test]
+fn only_the_tasks_that_were_cancelled_are_reviewed_again_and_once_for_a_whole_replay() {
+    let mut rig = Rig::replaying(8, "", &["me"]);
+    (0..8).for_each(|block| rig.put("a", block, task(block)));
+    assert_eq!(REVIEWS.take(), 8);
+    (1..=365).for_each(|fork| rig.cancel(fork, 6));
+    rig.observe(Event::CaughtUp);
+    assert_eq!(REVIEWS.take(), 2);
+
+    rig.cancel(366, 3);
+    assert_eq!(REVIEWS.take(), 5);
+    assert_eq!(rig.due(0), "claim 0, claim 1, claim 2");
 }

@@ -24,6 +24,7 @@ impl Scheduler {
             Event::CaughtUp => {
                 self.caught_up = true;
                 self.told_to_drain = self.drain_replayed;
+                self.review_cancelled(now);
                 self.jobs
                     .keys()
                     .copied()
@@ -36,7 +37,10 @@ impl Scheduler {
                     let cancel: Cancel = entry.decode()?;
                     if cancel.fork > self.forks.latest() {
                         self.forks.begin(cancel.fork, cancel.from);
-                        self.review_where(|_| true, now);
+                        // A replay brings every cancel there ever was, and its end reviews once.
+                        if self.caught_up {
+                            self.review_cancelled(now);
+                        }
                     }
                 }
                 Kind::Pressure => self.pressure = entry.decode()?,
@@ -96,6 +100,11 @@ impl Scheduler {
         }
     }
 
+    fn review_cancelled(&mut self, now: Instant) {
+        let forks = self.forks.clone();
+        self.review_where(|card| card.is_cancelled(&forks), now);
+    }
+
     fn review_where(&mut self, concerned: impl Fn(&Card) -> bool, now: Instant) {
         let ids: Vec<_> =
             self.cards.iter().filter(|(_, card)| concerned(card)).map(|(&id, _)| id).collect();
@@ -104,6 +113,8 @@ impl Scheduler {
 
     /// Works out anew what is due for a task.
     pub(super) fn review(&mut self, id: Id, now: Instant) {
+        #[cfg(test)]
+        super::tests::count_review();
         self.withdraw(id);
         if !self.settle(id, now) {
             return;
