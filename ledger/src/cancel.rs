@@ -4,7 +4,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use proofmill_pipeline::task::{Fork, Forks, Id, Task};
 use serde::{Deserialize, Serialize};
 
-use crate::{Ending, Filter, IN_FLIGHT, Key, Kind, Ledger, Result};
+use crate::{Ending, Filter, IN_FLIGHT, Key, Kind, Ledger, Result, scan};
 
 /// The start of a fork. It is never rewritten, so no watch can skip it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,12 +20,6 @@ pub struct Cancel {
 }
 
 impl Cancel {
-    pub(crate) fn forks<'a>(cancels: impl IntoIterator<Item = &'a Self>) -> Forks {
-        let mut forks = Forks::default();
-        cancels.into_iter().for_each(|cancel| forks.begin(cancel.fork, cancel.from));
-        forks
-    }
-
     fn key(fork: Fork) -> Key {
         Key::named(Kind::Cancel, &fork.to_string())
     }
@@ -63,13 +57,12 @@ impl Ledger {
             }
         }
 
-        let mut doomed = Vec::new();
-        for entry in self.snapshot(vec![Filter::all(Kind::Task), Filter::all(Kind::Input)]).await? {
+        let unfinished = self.watch(vec![Filter::all(Kind::Task), Filter::all(Kind::Input)]);
+        let doomed = scan(unfinished, |entry| {
             let lineage = entry.decode::<Task>()?.message.lineage;
-            if lineage.fork < cancel.fork && lineage.blocks.last >= from {
-                doomed.push(entry.key);
-            }
-        }
+            Ok((lineage.fork < cancel.fork && lineage.blocks.last >= from).then_some(entry.key))
+        })
+        .await?;
         let tasks = doomed.len();
         let discarding = stream::iter(doomed)
             .map(|key| async move { self.discard(&key, Ending::Cancelled).await.map(drop) });

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, future};
 use proofmill_pipeline::file::format_size;
 use proofmill_pipeline::json::{self, InputTask};
-use proofmill_pipeline::task::{Forks, Id, Tip};
+use proofmill_pipeline::task::{Fork, Forks, Id, Tip};
 
 use crate::letter::Wishes;
 use crate::store::{Letter, Mailbox};
@@ -28,6 +28,8 @@ pub(crate) struct Intake {
     /// The letters that were read last, which most often go in at once.
     at_hand: BTreeMap<u64, (InputTask, Wishes)>,
     cancels: Vec<Cancel>,
+    /// What all of `cancels` come to.
+    forks: Forks,
     extent_noted: bool,
     /// Present only while clients are being refused.
     overheard: Option<Overheard>,
@@ -37,8 +39,9 @@ pub(crate) struct Intake {
 
 impl Intake {
     pub(crate) fn new(ledger: Ledger, mailbox: Mailbox) -> Self {
-        let (waiting, at_hand, cancels, overheard, refused) = Default::default();
-        Self { ledger, mailbox, waiting, at_hand, cancels, extent_noted: false, overheard, refused }
+        let (waiting, at_hand, cancels, forks, extent_noted, overheard, refused) =
+            Default::default();
+        Self { ledger, mailbox, waiting, at_hand, cancels, forks, extent_noted, overheard, refused }
     }
 
     pub(crate) fn is_waiting(&self) -> bool {
@@ -93,12 +96,14 @@ impl Intake {
         {
             if taken == 0 {
                 // A watch could lag behind a cancel that came before this letter.
+                let known = self.cancels.len();
                 self.ledger.read_new_cancels(&mut self.cancels).await?;
+                self.cancels[known..].iter().for_each(|new| self.forks.begin(new.fork, new.from));
             }
             taken += 1;
             let Some((task, wishes)) = self.fetch(position).await? else { continue };
-            let fork = self.forks_before(position).of(task.block);
-            if self.forks_before(u64::MAX).cancelled(Tip { block: task.block, fork }) {
+            let fork = self.fork_of(task.block, position);
+            if self.forks.cancelled(Tip { block: task.block, fork }) {
                 self.mailbox_delete(position).await?;
                 continue;
             }
@@ -164,9 +169,12 @@ impl Intake {
         }
     }
 
-    /// The forks as they stood when the letter at `position` was published.
-    fn forks_before(&self, position: u64) -> Forks {
-        Cancel::forks(self.cancels.iter().filter(|cancel| cancel.mailbox_end < position))
+    /// The fork to which `block` belonged when the letter at `position` was published.
+    fn fork_of(&self, block: u64, position: u64) -> Fork {
+        let mut newest_first = self.cancels.iter().rev();
+        let began =
+            newest_first.find(|cancel| cancel.mailbox_end < position && cancel.from <= block);
+        began.map_or(0, |cancel| cancel.fork)
     }
 
     /// Reads a letter, or sets it aside.

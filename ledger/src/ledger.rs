@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use proofmill_pipeline::file::Pipeline;
 use proofmill_pipeline::task::Id;
 use serde::de::DeserializeOwned;
@@ -14,9 +13,9 @@ use tokio::time::Instant;
 
 use crate::backoff::{Backoff, Complaints};
 use crate::record::encode;
-use crate::store::{Entry, Event, Revision, Store, Watch};
+use crate::store::{Entry, Revision, Store, Watch};
 use crate::topology::{Follower, Topology};
-use crate::{Error, Filter, Key, Kind, Result};
+use crate::{Error, Filter, Key, Kind, Result, scan};
 
 /// One pipeline's records. Clones share a store.
 #[derive(Clone)]
@@ -187,19 +186,10 @@ impl Ledger {
     }
 
     /// The records that `filters` pick, oldest write first. One that changes meanwhile may be missed.
+    ///
+    /// It holds them all. For tasks, which may be many and large, use [`scan`].
     pub async fn snapshot(&self, filters: Vec<Filter>) -> Result<Vec<Entry>> {
-        let (mut watch, mut entries) = (self.watch(filters), std::collections::BTreeMap::new());
-        while let Some(event) = watch.next().await {
-            match event? {
-                Event::Reset => entries.clear(),
-                Event::Put(entry) => drop(entries.insert(entry.key.id, entry)),
-                Event::Removed(key, _) => drop(entries.remove(&key.id)),
-                Event::CaughtUp => break,
-            }
-        }
-        let mut entries: Vec<_> = entries.into_values().collect();
-        entries.sort_by_key(|entry| entry.revision);
-        Ok(entries)
+        scan(self.watch(filters), |entry| Ok(Some(entry))).await
     }
 
     pub(crate) fn store(&self) -> &dyn Store {

@@ -145,7 +145,7 @@ impl Ledger {
     /// The keys of the messages that a stage or a collector has yet to finish with.
     pub async fn backlog(&self, name: &str) -> Result<Vec<Key>> {
         let waiting = [Kind::Task, Kind::Input].map(|kind| Filter::reader(kind, name));
-        Ok(self.snapshot(waiting.to_vec()).await?.into_iter().map(|entry| entry.key).collect())
+        crate::scan(self.watch(waiting.to_vec()), |entry| Ok(Some(entry.key))).await
     }
 
     /// Drops a reader's [backlog](Self::backlog), and gives the number of messages dropped.

@@ -3,13 +3,15 @@
 mod cause;
 mod plight;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use proofmill_collector::{Strategies, Wait};
 use proofmill_ledger::fleet::Member;
-use proofmill_ledger::{Filter, Key, Kind, Ledger, Pressure, Result, Wiring};
+use proofmill_ledger::store::Watch;
+use proofmill_ledger::{Filter, Key, Kind, Ledger, Pressure, Result, Wiring, scan};
 use proofmill_pipeline::json::escaped;
-use proofmill_pipeline::task::{Blocks, Id, State, Task};
+use proofmill_pipeline::task::{Account, Blocks, Id, State, Task};
 use serde::Serialize;
 
 use self::plight::Fleet;
@@ -21,6 +23,7 @@ pub(crate) struct Diagnosis {
     /// Whether anything will happen with no new input and no new host.
     pub has_work: bool,
     pub members: Vec<Member>,
+    /// Without their payloads, attachments and logs.
     pub tasks: Vec<(Key, Task)>,
     pub wiring: Wiring,
 }
@@ -65,7 +68,11 @@ pub(crate) async fn diagnose(ledger: &Ledger, strategies: &Strategies) -> Result
     let (members, wiring) = (ledger.live_members().await?, ledger.wiring().await?);
     let pressure = ledger.get::<Pressure>(&Key::sole(Kind::Pressure)).await?;
     let pressure = pressure.map(|stored| stored.record).unwrap_or_default();
-    let tasks = tasks(ledger).await?;
+    let tasks = scan(unfinished(ledger), |entry| {
+        let task = without_data(entry.decode()?);
+        Ok(Some((entry.key, task)))
+    })
+    .await?;
     let fleet = Fleet::new(ledger.pipeline(), &wiring, &members, &pressure, &tasks);
 
     let (mut findings, mut gauge) = (Vec::new(), ledger.gauge()?);
@@ -97,9 +104,15 @@ pub(crate) async fn diagnose(ledger: &Ledger, strategies: &Strategies) -> Result
     Ok(Diagnosis { findings, has_work, members, tasks, wiring })
 }
 
-async fn tasks(ledger: &Ledger) -> Result<Vec<(Key, Task)>> {
-    let entries = ledger.snapshot(vec![Filter::all(Kind::Task), Filter::all(Kind::Input)]).await?;
-    entries.into_iter().map(|entry| Ok((entry.key.clone(), entry.decode()?))).collect()
+fn unfinished(ledger: &Ledger) -> Watch {
+    ledger.watch(vec![Filter::all(Kind::Task), Filter::all(Kind::Input)])
+}
+
+/// Drops what may be large and tells nothing of a wait.
+fn without_data(mut task: Task) -> Task {
+    (task.message.payload, task.message.attachments, task.fields) = Default::default();
+    task.history.iter_mut().for_each(|attempt| attempt.account = Account::default());
+    task
 }
 
 /// The blocks that a collector lacks, and that are nowhere on the way to it.
@@ -109,20 +122,27 @@ async fn missing(
     findings: &[Finding],
     seen: &[(Key, Task)],
 ) -> Result<Vec<Finding>> {
-    let is_absent = |tasks: &[(Key, Task)], &(block, collector): &(u64, &str)| {
-        let upstream = cause::upstream(wiring, collector);
-        !tasks.iter().any(|(key, task)| {
-            task.message.lineage.blocks.contains(Blocks::one(block))
-                && !matches!(task.state, State::Kept(_))
-                && upstream.contains(key.reader.as_str())
-        })
-    };
     let lacked = findings.iter().filter_map(|finding| Some((finding.lacks?, finding.at.as_str())));
-    let mut absent: Vec<_> = lacked.filter(|lack| is_absent(seen, lack)).collect();
+    let mut absent: BTreeSet<_> = lacked.collect();
+    let collectors: BTreeSet<_> = absent.iter().map(|&(_, collector)| collector).collect();
+    let upstream: BTreeMap<_, _> =
+        collectors.into_iter().map(|name| (name, cause::upstream(wiring, name))).collect();
+    let strike_off = |absent: &mut BTreeSet<(u64, &str)>, key: &Key, task: &Task| {
+        let blocks = task.message.lineage.blocks;
+        let within = (blocks.first, "")..(blocks.last.saturating_add(1).max(blocks.first), "");
+        let is_on_its_way = |(_, collector): &(u64, &str)| {
+            !matches!(task.state, State::Kept(_)) && upstream[collector].contains(&*key.reader)
+        };
+        absent.extract_if(within, is_on_its_way).for_each(drop);
+    };
+    seen.iter().for_each(|(key, task)| strike_off(&mut absent, key, task));
     if !absent.is_empty() {
         // One look can miss a task that is just moving on.
-        let again = tasks(ledger).await?;
-        absent.retain(|lack| is_absent(&again, lack));
+        scan(unfinished(ledger), |entry| {
+            strike_off(&mut absent, &entry.key, &entry.decode()?);
+            Ok(None::<()>)
+        })
+        .await?;
     }
     let why =
         "has not come, and is not on its way: it was never submitted, or was dropped or cancelled";

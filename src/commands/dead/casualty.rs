@@ -32,9 +32,7 @@ impl Casualty {
     /// All of them, oldest block first.
     pub(super) async fn all(ledger: &Ledger) -> LedgerResult<Vec<Self>> {
         let filters = [Kind::Task, Kind::Input, Kind::Rejected].map(Filter::all);
-        let entries = ledger.snapshot(filters.to_vec()).await?;
-        let all = entries.into_iter().filter_map(|entry| Self::of(entry).transpose());
-        let mut all = all.collect::<LedgerResult<Vec<_>>>()?;
+        let mut all = proofmill_ledger::scan(ledger.watch(filters.to_vec()), Self::of).await?;
         all.sort_by_key(|casualty| casualty.block);
         Ok(all)
     }
