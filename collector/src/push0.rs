@@ -41,8 +41,10 @@ impl Strategy for Push0Match {
 
     fn judge(&self, group: &Group) -> Outcome {
         let (mut inputs, count) = (group.inputs().collect::<Vec<_>>(), self.count.get() as usize);
-        inputs.sort_by_key(|input| input.since);
-        inputs.truncate(count);
+        if inputs.len() > count {
+            inputs.sort_by_key(|input| input.since);
+            inputs.truncate(count);
+        }
         if let [only] = inputs[..]
             && (only.is_empty() || (self.bare && count == 1))
         {

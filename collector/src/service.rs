@@ -7,7 +7,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use proofmill_ledger::fleet::{Fleet, Membership, Role};
 use proofmill_ledger::store::Event;
 use proofmill_ledger::{Ending, Error, Filter, Freshness, Key, Kind, Ledger, Result};
-use proofmill_pipeline::task::{Forks, Id, Task};
+use proofmill_pipeline::task::{Id, Task};
 use proofmill_telemetry::{LeftOut, Reporter, count_left_out};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
@@ -112,13 +112,12 @@ impl Service {
             for (index, planner) in self.planners.iter_mut().enumerate() {
                 let Some((group, action)) = planner.next(Instant::now()) else { continue };
                 let (ledger, name) = (self.ledger.clone(), planner.name().to_owned());
-                let (host, forks) =
-                    (self.membership.holder().host.clone(), planner.forks().clone());
+                let host = self.membership.holder().host.clone();
                 self.jobs.spawn(async move {
                     Ok(Done {
                         planner: index,
                         group,
-                        probed: act(&ledger, &host, &name, &forks, action).await?,
+                        probed: act(&ledger, &host, &name, action).await?,
                     })
                 });
                 any = true;
@@ -160,7 +159,6 @@ async fn act(
     ledger: &Ledger,
     host: &str,
     collector: &str,
-    forks: &Forks,
     action: Action,
 ) -> Result<Option<Option<Ending>>> {
     let key = |kind, id| Key::of(kind, collector, id);
@@ -178,8 +176,8 @@ async fn act(
         Action::Decide { barrier, plan } => {
             emit::decide(ledger, host, &key(Kind::Barrier, barrier), &plan).await?
         }
-        Action::SetAside { inputs, reason } => {
-            emit::set_aside(ledger, collector, forks, inputs, &reason).await?
+        Action::SetAside { inputs, reason, forks } => {
+            emit::set_aside(ledger, collector, &forks, inputs, &reason).await?
         }
         Action::RejectLate { inputs } => {
             for id in inputs {

@@ -1,5 +1,6 @@
 //! What the collectors are waiting for, worked out from the ledger by whoever asks.
 
+use futures_util::TryStreamExt;
 use proofmill_ledger::store::Event;
 use proofmill_ledger::{Ledger, Result};
 use tokio::time::Instant;
@@ -7,7 +8,7 @@ use tokio::time::Instant;
 use crate::partitions::Partitions;
 use crate::planner::{Action, Step};
 use crate::service::{filters, planners};
-use crate::strategy::{Strategies, Waiting};
+use crate::strategy::{Strategies, Visits, Waiting};
 
 /// The state of a pipeline's collectors.
 #[derive(Clone, Debug, Default)]
@@ -31,12 +32,16 @@ pub struct Wait {
 pub async fn survey(ledger: &Ledger, strategies: &Strategies) -> Result<Survey> {
     let strategies = strategies.or_placeholders(ledger.pipeline());
     let (mut planners, mut survey) = (planners(ledger, &strategies)?, Survey::default());
-    let entries = ledger.snapshot(filters(&planners)).await?;
-    let events: Vec<_> = entries.into_iter().map(Event::Put).chain([Event::CaughtUp]).collect();
-    let now = Instant::now();
-    for planner in &mut planners {
+    let (mut replay, now) = (ledger.watch(filters(&planners)), Instant::now());
+    while let Some(event) = replay.try_next().await? {
+        planners.iter_mut().try_for_each(|planner| planner.observe(&event, now))?;
+        if matches!(event, Event::CaughtUp) {
+            break;
+        }
+    }
+    drop(replay);
+    for mut planner in planners {
         planner.serve(Partitions::ALL);
-        events.iter().try_for_each(|event| planner.observe(event, now))?;
         while let Some(next) = planner.next(now) {
             match next {
                 (Some(group), Action::Probe { barrier }) => {
@@ -47,7 +52,7 @@ pub async fn survey(ledger: &Ledger, strategies: &Strategies) -> Result<Survey> 
         }
         survey.has_work |= planner.next_timer().is_some();
         for group in planner.groups() {
-            let waiting = match planner.judge(group, now) {
+            let waiting = match planner.judge(group, now, &Visits::default()) {
                 Step::Wait(waiting, _) | Step::Held(waiting) => waiting,
                 Step::Act(Action::Decide { plan, .. }) => {
                     Waiting::new(plan.emissions[0].blocks.first, "a collector to emit its group")

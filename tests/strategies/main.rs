@@ -8,6 +8,7 @@ mod examples;
 mod flows;
 mod guide;
 mod matching;
+mod panics;
 mod rig;
 mod scaling;
 mod snarkjs;

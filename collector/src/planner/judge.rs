@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::{Action, GroupState, Planner, Standing};
 use crate::barrier::Progress;
-use crate::strategy::{Emission, Finish, Group, Outcome, Then, Waiting};
+use crate::strategy::{Emission, Finish, Group, Outcome, Then, Visits, Waiting};
 
 pub(crate) enum Step {
     Act(Action),
@@ -35,7 +35,7 @@ pub(crate) struct Plan {
 }
 
 impl Planner {
-    pub(crate) fn judge(&self, id: Id, now: Instant) -> Step {
+    pub(crate) fn judge(&self, id: Id, now: Instant, visits: &Visits) -> Step {
         let Some(group) = self.view.groups.get(&id) else { return Step::Idle };
         let barrier = group.barrier;
         let progress = match &group.standing {
@@ -72,15 +72,20 @@ impl Planner {
             last_block,
             last_arrival,
             now,
+            visits,
         }) {
             Outcome::InProgress(waiting) => Step::Wait(waiting, None),
             // A pause of nothing would spin.
             Outcome::Postpone(waiting, pause) => {
                 Step::Wait(waiting, Some(pause.max(Duration::from_millis(1))))
             }
-            Outcome::Skip(inputs, reason) => Step::Act(Action::SetAside { inputs, reason }),
+            Outcome::Skip(inputs, reason) => Step::Act(self.set_aside(inputs, reason)),
             Outcome::Finished(finish) => self.plan(id, group, finish),
         }
+    }
+
+    pub(super) fn set_aside(&self, inputs: Vec<Id>, reason: String) -> Action {
+        Action::SetAside { inputs, reason, forks: self.forks.clone() }
     }
 
     fn clear_out(&self, group: &GroupState) -> Step {
@@ -92,7 +97,7 @@ impl Planner {
             // With no timeout it closed on every block, so this is a second message for one of them.
             file::Strategy::Sequential { quiet: None, .. } => {
                 let reason = "it is a repeat: its group already has this block".to_owned();
-                Step::Act(Action::SetAside { inputs: late, reason })
+                Step::Act(self.set_aside(late, reason))
             }
             _ => Step::Act(Action::RejectLate { inputs: late }),
         }
@@ -104,10 +109,8 @@ impl Planner {
             (emissions.first(), blocks.iter().map(|blocks| blocks.last).max())
         else {
             let inputs = group.inputs.iter().map(|input| input.id()).collect();
-            return Step::Act(Action::SetAside {
-                inputs,
-                reason: "the strategy finished its group with no inputs".to_owned(),
-            });
+            let reason = "the strategy finished its group with no inputs".to_owned();
+            return Step::Act(self.set_aside(inputs, reason));
         };
         let queue = first.queue.as_ref().unwrap_or(&self.collector.output);
         if !self.pressure.admits(queue, first.blocks.first) {

@@ -3,6 +3,7 @@
 //! The view may be out of date. Every action is safe all the same, and one that finds the ledger
 //! changed does nothing: the change is on its way here, and the group is judged again.
 
+mod cooldown;
 mod judge;
 #[cfg(test)]
 mod tests;
@@ -21,7 +22,7 @@ use tokio::time::Instant;
 pub(crate) use self::judge::{Plan, Step};
 use self::view::{GroupState, Standing, View};
 use crate::partitions::Partitions;
-use crate::strategy::{Input, Strategies, Strategy};
+use crate::strategy::{Input, Strategies, Strategy, Visits};
 
 const SECOND_LOOK: Duration = Duration::from_secs(2);
 
@@ -49,6 +50,8 @@ pub(crate) enum Action {
     SetAside {
         inputs: Vec<Id>,
         reason: String,
+        /// By which to tell whether an input still waits.
+        forks: Forks,
     },
     RejectLate {
         inputs: Vec<Id>,
@@ -100,10 +103,6 @@ impl Planner {
 
     pub(crate) fn name(&self) -> &str {
         &self.collector.name
-    }
-
-    pub(crate) fn forks(&self) -> &Forks {
-        &self.forks
     }
 
     pub(crate) fn serve(&mut self, partitions: Partitions) {
@@ -165,6 +164,9 @@ impl Planner {
     }
 
     fn attend(&mut self, id: Id, now: Instant) -> Option<Action> {
+        if !std::mem::take(&mut self.view.groups.get_mut(&id)?.changed) {
+            return None;
+        }
         if self.busy.contains_key(&id) {
             self.view.deferred.insert(id);
             return None;
@@ -189,7 +191,15 @@ impl Planner {
         if !self.partitions.hold(id) {
             return None;
         }
-        match self.judge(id, now) {
+        let is_judged = matches!(group.standing, Standing::Open | Standing::Begun(_));
+        if let Some(due) = group.cooldown.filter(|&due| is_judged && now < due) {
+            self.view.timers.insert((*group.timer.insert(due), id));
+            return None;
+        }
+        let visits = Visits::default();
+        let step = self.judge(id, now, &visits);
+        self.view.groups.get_mut(&id)?.cooldown = cooldown::after(&step, &visits, now);
+        match step {
             Step::Act(action) => return Some(action),
             Step::Wait(_, Some(pause)) => {
                 let due = now.checked_add(pause)?;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use proofmill_ledger::store::{Event, Revision};
 use proofmill_ledger::{Cancel, Ending, Error, Extent, Kind, Result, Versioned};
+use proofmill_pipeline::file::Strategy;
 use proofmill_pipeline::task::{Id, State, Task, Tip};
 use tokio::time::Instant;
 
@@ -43,6 +44,10 @@ pub(super) struct GroupState {
     pub barrier: Id,
     pub standing: Standing,
     pub timer: Option<Instant>,
+    /// Whether it has been touched since it was last attended to.
+    pub changed: bool,
+    /// It is not judged again before this.
+    pub cooldown: Option<Instant>,
 }
 
 pub(super) enum Standing {
@@ -61,7 +66,10 @@ impl Planner {
                 self.view = View::default();
                 self.busy.values_mut().for_each(|in_doubt| *in_doubt = true);
             }
-            Event::CaughtUp => self.view.caught_up = true,
+            Event::CaughtUp => {
+                self.view.caught_up = true;
+                self.regroup(|_| true);
+            }
             Event::Put(entry) => match entry.key.kind {
                 Kind::Cancel => self.cancel(&entry.decode()?),
                 Kind::Extent => self.set_extent(entry.decode()?)?,
@@ -85,7 +93,8 @@ impl Planner {
     }
 
     pub(super) fn touch(&mut self, id: Id) {
-        if let Some(group) = self.view.groups.get(&id) {
+        if let Some(group) = self.view.groups.get_mut(&id) {
+            group.changed = true;
             self.view
                 .changed
                 .insert((group.inputs.first().map_or(0, |input| input.blocks().first), id));
@@ -100,13 +109,15 @@ impl Planner {
     }
 
     fn group(&mut self, id: Id) -> &mut GroupState {
-        let (inputs, last_arrival, timer) = Default::default();
+        let (inputs, last_arrival, timer, changed, cooldown) = Default::default();
         self.view.groups.entry(id).or_insert(GroupState {
             inputs,
             last_arrival,
             barrier: id,
             standing: Standing::Unknown,
             timer,
+            changed,
+            cooldown,
         })
     }
 
@@ -130,7 +141,13 @@ impl Planner {
             State::Kept(tip) => Some(tip),
             _ => return,
         };
-        self.place(Arc::new(Input::new(id, task, revision, &self.queues, now)), kept);
+        let input = Arc::new(Input::new(id, task, revision, &self.queues, now));
+        if self.view.caught_up {
+            self.place(input, kept);
+        } else {
+            // Its place depends on the cancels and the extent, which a replay may bring later.
+            self.view.inputs.insert(id, Known { input, kept, group: None });
+        }
     }
 
     fn place(&mut self, input: Arc<Input>, kept: Option<Tip>) {
@@ -144,9 +161,7 @@ impl Planner {
         } else {
             match self.strategy.routing_key(&input) {
                 Ok(key) => group = Some(Id::named("group").with(&self.collector.name).with(key)),
-                Err(reason) => {
-                    drop(self.view.chores.insert(id, Action::SetAside { inputs: vec![id], reason }))
-                }
+                Err(reason) => drop(self.view.chores.insert(id, self.set_aside(vec![id], reason))),
             }
         }
         if let Some(id) = group {
@@ -171,7 +186,13 @@ impl Planner {
 
     fn cancel(&mut self, cancel: &Cancel) {
         self.forks.begin(cancel.fork, cancel.from);
-        self.regroup();
+        if !self.view.caught_up {
+            return;
+        }
+        let forks = self.forks.clone();
+        self.regroup(|Known { input, kept, .. }| {
+            forks.cancelled(input.lineage.tip()) || kept.is_some_and(|tip| forks.cancelled(tip))
+        });
         self.busy.values_mut().for_each(|in_doubt| *in_doubt = true);
         for id in self.groups() {
             match self.view.groups[&id].standing {
@@ -182,17 +203,20 @@ impl Planner {
     }
 
     fn set_extent(&mut self, extent: Extent) -> Result<()> {
-        self.strategy = self
-            .strategies
-            .build(&self.pipeline, &self.collector, &extent)
-            .map_err(Error::Unusable)?;
         self.extent = extent;
-        self.regroup();
+        if matches!(self.collector.strategy, Strategy::Sequential { .. }) {
+            let built = self.strategies.build(&self.pipeline, &self.collector, &self.extent);
+            self.strategy = built.map_err(Error::Unusable)?;
+        }
+        if self.view.caught_up {
+            self.regroup(|_| true);
+        }
         Ok(())
     }
 
-    fn regroup(&mut self) {
-        for id in self.view.inputs.keys().copied().collect::<Vec<_>>() {
+    fn regroup(&mut self, concerned: impl Fn(&Known) -> bool) {
+        let inputs = self.view.inputs.iter().filter(|(_, known)| concerned(known));
+        for id in inputs.map(|(&id, _)| id).collect::<Vec<_>>() {
             if let Some(Known { input, kept, .. }) = self.take_input(id) {
                 self.place(input, kept);
             }

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::str::FromStr;
 use std::sync::Arc;
+use std::sync::atomic::{self, AtomicUsize};
 use std::time::Duration;
 
 use proofmill_pipeline::json::printable;
@@ -123,12 +124,27 @@ pub struct Group<'a> {
     pub(crate) last_block: Option<u64>,
     pub(crate) last_arrival: Instant,
     pub(crate) now: Instant,
+    pub(crate) visits: &'a Visits,
+}
+
+/// How many inputs a strategy has read, which stands for the cost of its answer.
+#[derive(Default)]
+pub(crate) struct Visits(AtomicUsize);
+
+impl Visits {
+    pub(crate) fn total(&self) -> usize {
+        self.0.load(atomic::Ordering::Relaxed)
+    }
 }
 
 impl<'a> Group<'a> {
     /// By block, then input queue, then fan-out position.
     pub fn inputs(&self) -> impl DoubleEndedIterator<Item = &'a Input> + Clone + use<'a> {
-        self.inputs.iter().map(|input| &**input)
+        let Visits(visits) = self.visits;
+        self.inputs.iter().map(move |input| {
+            visits.fetch_add(1, atomic::Ordering::Relaxed);
+            &**input
+        })
     }
 
     /// The block after the group's last [batch](crate::Finish::batch), or else the first of the chain.

@@ -2,6 +2,7 @@
 
 mod cover;
 mod finish;
+mod guarded;
 mod input;
 mod matching;
 mod ordered;
@@ -19,6 +20,7 @@ use proofmill_pipeline::task::Id;
 
 pub use self::finish::Finish;
 pub(crate) use self::finish::{Emission, Then};
+pub(crate) use self::input::Visits;
 pub use self::input::{Group, Input};
 pub use self::registry::Strategies;
 
@@ -26,6 +28,8 @@ pub use self::registry::Strategies;
 ///
 /// A strategy keeps no state: any collector may be asked about any group, any number of times, and
 /// only one answer takes effect. It must not block, as a process judges its groups one by one.
+///
+/// A panic sets aside the input or the group that it was asked about, and the others go on.
 pub trait Strategy: Send {
     /// Names the group that an input belongs to. An error sets the input aside, with that reason.
     ///
@@ -35,7 +39,8 @@ pub trait Strategy: Send {
         Ok(String::new())
     }
 
-    /// Judges a group, which has at least one input. It is called whenever the group changes.
+    /// Judges a group, which has at least one input. It is called after the group changes, and
+    /// for a large group once for many changes.
     fn judge(&self, group: &Group) -> Outcome;
 }
 

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use proofmill_pipeline::file::Quiet;
 use proofmill_pipeline::json::printable;
-use proofmill_pipeline::task::Blocks;
 
 use super::matching::earliest;
 use super::{Finish, Group, Input, Outcome, Strategy, Waiting, cover, plural};
@@ -79,11 +78,15 @@ pub(super) struct ByRange {
 impl Strategy for ByRange {
     fn judge(&self, group: &Group) -> Outcome {
         let queue = &self.proposals.queue;
-        let others: Vec<_> = group.inputs().filter(|input| input.queue() != queue).collect();
+        // It moves along with the proposals, so that a complete one is found without reading on.
+        let mut others = group.inputs().filter(|input| input.queue() != queue).peekable();
         let (mut oldest, mut soonest) = (None, None::<Duration>);
         let mut wake_in = |left| soonest = Some(soonest.map_or(left, |soonest| soonest.min(left)));
         for proposal in group.of_queue(queue) {
-            let (blocks, within) = (proposal.blocks(), within(&others, proposal.blocks()));
+            let blocks = proposal.blocks();
+            while others.next_if(|input| input.blocks().first < blocks.first).is_some() {}
+            let begun = others.clone().take_while(|input| input.blocks().first <= blocks.last);
+            let within: Vec<_> = begun.filter(|input| blocks.contains(input.blocks())).collect();
             let what = match self.proposals.select(proposal, &within) {
                 Ok(Ok(members)) => return Outcome::Finished(Finish::batch(members)),
                 Ok(Err(what)) => what,
@@ -132,11 +135,4 @@ impl ByRange {
             !proposals.iter().any(|proposal| proposal.blocks().contains(input.blocks()))
         })
     }
-}
-
-/// Those of `sorted` that lie within `blocks`.
-fn within<'a>(sorted: &[&'a Input], blocks: Blocks) -> Vec<&'a Input> {
-    let from = sorted.partition_point(|input| input.blocks().first < blocks.first);
-    let begun = sorted[from..].iter().take_while(|input| input.blocks().first <= blocks.last);
-    begun.copied().filter(|input| blocks.contains(input.blocks())).collect()
 }

@@ -6,7 +6,8 @@ use proofmill_ledger::Extent;
 use proofmill_pipeline::file::{self, Collector, Count, Pipeline};
 use serde::de::DeserializeOwned;
 
-use super::{Group, Input, Outcome, Strategy, matching, ordered, proposed, sequential, tree};
+use super::guarded::{Guarded, catch_panic};
+use super::{Group, Outcome, Strategy, matching, ordered, proposed, sequential, tree};
 
 type Factory = fn(&serde_json::Value) -> Result<Box<dyn Strategy>, serde_json::Error>;
 
@@ -97,29 +98,12 @@ impl Strategies {
                     "collector {at}: this binary has no strategy `{}`",
                     name.escape_debug()
                 ))?;
-                factory(&options).map_err(|cause| {
+                let built = catch_panic(|| factory(&options).map_err(|cause| cause.to_string()));
+                built.flatten().map_err(|cause| {
                     format!("collector {at}: its options do not suit `{name}`: {cause}")
                 })?
             }
         })
-    }
-}
-
-/// A custom strategy, kept from the one answer that would look like work and change nothing.
-struct Guarded<S>(S);
-
-impl<S: Strategy> Strategy for Guarded<S> {
-    fn routing_key(&self, input: &Input) -> Result<String, String> {
-        self.0.routing_key(input)
-    }
-
-    fn judge(&self, group: &Group) -> Outcome {
-        match self.0.judge(group) {
-            Outcome::Skip(inputs, reason) if inputs.is_empty() => Outcome::InProgress(
-                group.waiting_for(format!("its strategy, which skipped no input: {reason}")),
-            ),
-            outcome => outcome,
-        }
     }
 }
 

@@ -99,8 +99,9 @@ impl Bench {
         for (key, mut inputs) in std::mem::take(&mut self.groups) {
             while let Some(last_arrival) = inputs.iter().map(|input| input.arrived).max() {
                 let (next_block, now) = (self.next_block, self.now);
+                let (last_block, visits) = (None, &Default::default());
                 let group =
-                    Group { inputs: &inputs, next_block, last_block: None, last_arrival, now };
+                    Group { inputs: &inputs, next_block, last_block, last_arrival, now, visits };
                 if self.closed.contains(&key) {
                     let late: Vec<_> =
                         group.inputs().filter(|input| !input.is_empty()).map(Input::id).collect();
