@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
-use proofmill_ledger::store::Store;
+use proofmill_ledger::store::{Event, Store};
 use proofmill_ledger::{Filter, Key, Kind, encode};
 use serde_json::json;
 use tokio::time::timeout;
@@ -101,6 +101,24 @@ fn a_replay_of_several_filters_over_many_records_misses_no_write_that_comes_mean
         assert!(
             mirror.records == expected.map(|number| (key(number), u64::from(number < 2))).collect()
         );
+    });
+}
+
+#[test]
+fn the_embedded_store_reads_a_replay_as_it_is_taken_and_ends_it_after_what_came_meanwhile() {
+    on(&[Backend::Embedded], async |mut rig| {
+        let (store, ledger) = (rig.store().await, rig.ledger().await);
+        write_large(&*store, 0..600).await;
+        let mut watch = store.watch(vec![Filter::all(Kind::Task)]);
+        assert!(matches!(watch.next().await, Some(Ok(Event::Reset))));
+        watch.next().await.unwrap().unwrap();
+        ledger.put(&task("prove", 500), &1000, None).await.unwrap();
+        let mut values = Vec::new();
+        while let Some(Ok(Event::Put(entry))) = watch.next().await {
+            values.push(entry.decode::<u64>().unwrap());
+        }
+        assert_eq!((values.len(), values.last()), (599, Some(&1000)));
+        assert!(!values.contains(&500), "it was read before it was asked for");
     });
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Nothing in it expires: a state folder can be resumed after any length of time.
 
+mod replay;
 mod tables;
 mod writer;
 
@@ -12,7 +13,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use proofmill_pipeline::task::Id;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 
 use self::writer::Writer;
 use super::{Entry, LogEntry, LogReader, Revision, Store, Watch};
@@ -29,7 +30,7 @@ impl EmbeddedStore {
         Ok(Self { writer: Writer::start(path, true)? })
     }
 
-    /// Creates a store that nobody will open again, and that need not wait for the disk.
+    /// Creates a store that nobody will open again, and that seldom waits for the disk.
     pub fn scratch(path: &Path) -> Result<Self> {
         Ok(Self { writer: Writer::start(path, false)? })
     }
@@ -72,12 +73,7 @@ impl Store for EmbeddedStore {
     }
 
     fn watch(&self, filters: Vec<Filter>) -> Watch {
-        let (sender, mut receiver) = mpsc::unbounded_channel();
-        let opened = self.writer.run(move |tables| tables.watch(filters, sender));
-        let events = stream::poll_fn(move |context| {
-            receiver.poll_recv(context).map(|event| Some(event.ok_or_else(writer::closed)))
-        });
-        stream::once(async { opened.await.map(|()| events) }).try_flatten().boxed()
+        replay::watch(self.writer.clone(), filters)
     }
 
     async fn put_chunk(&self, blob: Id, index: u64, bytes: Bytes) -> Result<()> {

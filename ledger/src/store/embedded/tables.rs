@@ -118,26 +118,35 @@ impl<'a> Tables<'a> {
         row(&self.records, id)
     }
 
+    /// Tells `sender` of every later write, and lists the records that are there now, oldest first.
     pub(super) fn watch(
         &mut self,
         filters: Vec<Filter>,
         sender: UnboundedSender<Event>,
-    ) -> Result<()> {
-        let mut entries = Vec::new();
+    ) -> Result<Vec<(Revision, Id)>> {
+        let mut listed = Vec::new();
         for row in self.records.iter().map_err(failed)? {
-            let entry = entry(row.map_err(failed)?.1.value())?;
-            if filters.iter().any(|filter| filter.matches(&entry.key)) {
-                entries.push(entry);
+            let (_, row) = row.map_err(failed)?;
+            let (key, revision, _) = row.value();
+            let key: Key = key.parse()?;
+            if filters.iter().any(|filter| filter.matches(&key)) {
+                listed.push((revision, key.id));
             }
         }
-        entries.sort_by_key(|entry| entry.revision);
-        let replay = [Event::Reset]
-            .into_iter()
-            .chain(entries.into_iter().map(Event::Put))
-            .chain([Event::CaughtUp]);
-        self.changes.events.extend(replay.map(|event| (sender.clone(), event)));
+        listed.sort_unstable();
         self.watchers.push(Watcher { filters, sender });
-        Ok(())
+        Ok(listed)
+    }
+
+    /// Those of the `listed` records that have not been written since.
+    pub(super) fn unchanged(&self, listed: &[(Revision, Id)]) -> Result<Vec<Entry>> {
+        let read = |&(revision, id)| Ok(self.find(id)?.filter(|entry| entry.revision == revision));
+        listed.iter().map(read).filter_map(Result::transpose).collect()
+    }
+
+    /// Ends a replay, behind the writes that came during it.
+    pub(super) fn catch_up(&mut self, sender: UnboundedSender<Event>) {
+        self.changes.events.push((sender, Event::CaughtUp));
     }
 
     pub(super) fn put_chunk(&mut self, blob: Id, index: u64, bytes: &[u8]) -> Result<()> {

@@ -12,6 +12,8 @@ use crate::{Error, Result};
 
 const CACHE_BYTES: usize = 16 << 20;
 const LARGEST_BATCH: usize = 256;
+/// redb keeps a note in memory of each commit since the last that reached the disk.
+const MOST_UNSYNCED_COMMITS: u32 = 50_000;
 
 /// Does its work, and gives what to do once the commit has or has not succeeded.
 type Request = Box<dyn FnOnce(Result<&mut Tables>) -> Reply + Send>;
@@ -48,9 +50,8 @@ impl Writer {
                     error => Error::Unusable(format!("cannot open {shown}: {error}")),
                 }
             })?;
-        let durability = if durable { Durability::Immediate } else { Durability::None };
-        let mut owner =
-            Owner { database, durability, watchers: Vec::new(), log_end: watch::Sender::new(0) };
+        let (watchers, log_end) = (Vec::new(), watch::Sender::new(0));
+        let mut owner = Owner { database, durable, unsynced: 0, watchers, log_end };
         owner.transact(&mut Vec::new(), &mut Vec::new())?;
 
         let (log_end, (requests, inbox)) = (owner.log_end.subscribe(), mpsc::channel());
@@ -86,7 +87,8 @@ pub(super) fn closed() -> Error {
 
 struct Owner {
     database: Database,
-    durability: Durability,
+    durable: bool,
+    unsynced: u32,
     watchers: Vec<Watcher>,
     log_end: watch::Sender<u64>,
 }
@@ -107,11 +109,14 @@ impl Owner {
 
     fn transact(&mut self, requests: &mut Vec<Request>, replies: &mut Vec<Reply>) -> Result<()> {
         let mut transaction = self.database.begin_write().map_err(failed)?;
-        transaction.set_durability(self.durability).map_err(failed)?;
+        let syncs = self.durable || self.unsynced >= MOST_UNSYNCED_COMMITS;
+        let durability = if syncs { Durability::Immediate } else { Durability::None };
+        transaction.set_durability(durability).map_err(failed)?;
         let mut tables = Tables::open(&transaction, &mut self.watchers)?;
         replies.extend(requests.drain(..).map(|request| request(Ok(&mut tables))));
         let changes = tables.close()?;
         if changes.any {
+            self.unsynced = if syncs { 0 } else { self.unsynced + 1 };
             transaction.commit().map_err(failed)
         } else {
             transaction.abort().map_err(failed)
