@@ -11,12 +11,14 @@ use tokio::time::Instant;
 
 use crate::blob::{Hold, LARGEST_INLINE};
 use crate::store::Watch;
-use crate::{Content, Error, Filter, Gauge, IN_FLIGHT, Key, Kind, Ledger, Owner, Result, Route};
+use crate::{
+    Content, Error, Filter, Gauge, IN_FLIGHT, Key, Kind, Ledger, Loader, Owner, Result, Route,
+};
 
 /// The store's size has no watch, so a producer that waits for it asks this often.
 pub(crate) const BUDGET_CHECK: Duration = Duration::from_secs(1);
-/// The bytes that a producer stores before it asks again.
-const BETWEEN_BUDGET_CHECKS: usize = 512 << 10;
+/// For more tasks than this, one replay of the backlog costs less than a count of it for each batch.
+const MOST_WITHOUT_REPLAY: usize = 1024;
 
 /// Where and how to submit.
 #[derive(Clone, Debug, Default)]
@@ -150,79 +152,66 @@ impl Ledger {
     pub async fn submit(
         &self,
         submission: &Submission,
-        mut tasks: Vec<InputTask>,
+        tasks: Vec<InputTask>,
     ) -> Result<Submitted> {
-        let queue = &submission.queue;
-        let readers: Vec<_> = self.topology()?.readers(queue).cloned().collect();
-        if readers.is_empty() && self.topology()?.is_open() {
-            tracing::warn!(
-                "nothing reads `{queue}` yet: its tasks are kept for the first that does"
-            );
-        } else if readers.is_empty() {
-            return Err(Error::Unusable(format!(
-                "no stage or collector reads the queue `{queue}`"
-            )));
-        }
-        tasks.sort_by_key(|task| task.block);
-        let (Some(first), Some(last)) = (tasks.first(), tasks.last()) else {
-            return Ok(Submitted::default());
-        };
-        self.note_extent(first.block, submission.whole_input.then_some(last.block)).await?;
+        let mut loader = Loader::new(self, submission.clone(), tasks).await?;
+        let (queue, filters) = (&submission.queue, self.backlog_filters(loader.readers()));
+        let mut pacer = Pacer::new(submission.pace);
 
-        let (forks, round) = (self.current_forks().await?, submission.again.then(|| self.new_id()));
-        let arrivals = (0..).zip(tasks).map(|(position, task)| {
-            let fork = forks.of(task.block);
-            Arrival::new(queue, task, fork, round.map(|round| (round, position)))
-                .needing(submission.hardware.clone())
-                .traced(submission.trace)
-        });
-        let mut arrivals = arrivals.collect::<Vec<_>>().into_iter().peekable();
-        let (mut gauge, mut watch) = (self.gauge()?, self.watch_backlog(&readers));
-        let (mut submitted, mut pacer) = (Submitted::default(), Pacer::new(submission.pace));
-        while arrivals.peek().is_some() {
+        // What is sure to fit needs no replay of the backlog.
+        let mut since_count = IN_FLIGHT;
+        while let left @ 1.. = loader.remaining().len() {
+            if !submission.whole_input {
+                let is_due = since_count >= IN_FLIGHT;
+                if self.is_over_budget().await?
+                    || is_due && !self.surely_fit(left, &filters).await?
+                {
+                    break;
+                }
+                since_count %= IN_FLIGHT;
+            }
+            pacer.wait().await;
+            loader.load().await?;
+            since_count += left - loader.remaining().len();
+        }
+        if loader.remaining().is_empty() {
+            return Ok(loader.submitted());
+        }
+
+        let (mut gauge, mut watch) = (self.gauge()?, self.watch(filters));
+        while !loader.remaining().is_empty() {
             while let Some(Some(event)) = watch.next().now_or_never() {
                 gauge.observe(&event?)?;
             }
-            let topology = self.topology()?;
-            gauge.follow(&topology);
-            // The blocks ascend, so a cancel takes all that are left.
-            if arrivals.peek().is_some_and(|next| topology.forks.cancelled(next.lineage.tip())) {
-                submitted.cancelled = arrivals.len();
-                break;
-            }
-            let (over_budget, mut batch) = (self.is_over_budget().await?, Vec::new());
-            let mut bytes = 0;
-            while batch.len() < IN_FLIGHT
-                && bytes < BETWEEN_BUDGET_CHECKS
-                && (submission.pace.is_none() || batch.is_empty())
-                && let Some(mut arrival) = arrivals.next_if(|next| {
-                    !topology.forks.cancelled(next.lineage.tip())
-                        && (submission.whole_input
-                            || gauge.admits(queue, next.block(), over_budget))
-                })
-            {
-                arrival.count_in(&mut gauge, &readers);
-                bytes += arrival.payload.len();
-                batch.push(arrival);
-            }
-            if batch.is_empty() {
+            gauge.follow(&*self.topology()?);
+            let over_budget = self.is_over_budget().await?;
+            let batch = loader
+                .take_batch(&mut gauge, |gauge, block| gauge.admits(queue, block, over_budget))?;
+            if !batch.is_empty() {
+                pacer.wait().await;
+                loader.store(&batch, &mut gauge).await?;
+            } else if !loader.remaining().is_empty() {
                 self.wait_for_room(queue, &mut gauge, &mut watch, over_budget).await?;
-                continue;
-            }
-            pacer.wait().await;
-            for new in self.admit(&batch, &mut gauge).await? {
-                *(if new { &mut submitted.new } else { &mut submitted.duplicates }) += 1;
             }
         }
-        Ok(submitted)
+        Ok(loader.submitted())
     }
 
-    fn watch_backlog(&self, readers: &[Route]) -> Watch {
+    fn backlog_filters(&self, readers: &[Route]) -> Vec<Filter> {
         // For a full store, the oldest block may be anywhere in the pipeline.
         if self.pipeline().delivery.max_store.is_some() || readers.is_empty() {
-            return self.watch(vec![Filter::all(Kind::Task), Filter::all(Kind::Input)]);
+            return vec![Filter::all(Kind::Task), Filter::all(Kind::Input)];
         }
-        self.watch(readers.iter().map(|route| Filter::reader(route.kind(), &route.name)).collect())
+        readers.iter().map(|route| Filter::reader(route.kind(), &route.name)).collect()
+    }
+
+    /// Whether the store's own count shows room for `tasks` more.
+    async fn surely_fit(&self, tasks: usize, backlog: &[Filter]) -> Result<bool> {
+        if tasks > MOST_WITHOUT_REPLAY {
+            return Ok(false);
+        }
+        let count = self.patiently(|| self.store().count(backlog)).await?;
+        Ok(count.is_some_and(|count| count + tasks as u64 <= self.pipeline().delivery.max_depth))
     }
 
     async fn wait_for_room(

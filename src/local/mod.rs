@@ -1,5 +1,6 @@
 //! A whole pipeline in one process: the same agent and collector as a fleet's, on the embedded store.
 
+mod feeder;
 mod monitor;
 mod progress;
 
@@ -10,16 +11,20 @@ use std::time::Duration;
 use futures_util::{TryStreamExt, future};
 use proofmill_collector::Service;
 use proofmill_ledger::store::{EmbeddedStore, Store};
-use proofmill_ledger::{Filter, Kind, Ledger, Opening, Outcome, Released, Submission};
+use proofmill_ledger::{
+    Filter, Kind, Ledger, Loader, Opening, Outcome, Released, Submission, scan,
+};
 use proofmill_pipeline::file::Pipeline;
 use proofmill_pipeline::json::InputTask;
 use proofmill_pipeline::task::Task;
 use proofmill_sandbox::Mode;
 use tokio::task::JoinSet;
 
+use self::feeder::Feeder;
+use self::monitor::Monitor;
 pub(crate) use self::progress::Progress;
 use crate::cli::HostArgs;
-use crate::diagnosis::Finding;
+use crate::diagnosis::{Finding, Plight};
 use crate::failure::{Failure, Result};
 use crate::host::{Host, Role};
 use crate::logging::say;
@@ -79,32 +84,29 @@ impl Local<'_> {
         )
         .await?;
         resume(&ledger).await?;
-        let submission =
-            Submission { queue: self.queue, whole_input: true, ..Submission::default() };
-        let submitting = shutdown.drain.run_until_cancelled(ledger.submit(&submission, self.tasks));
-        let duplicates = submitting.await.ok_or_else(|| interrupted(self.state))??.duplicates;
-        if duplicates > 0 && resumed {
-            say(format_args!("Resuming: {} came in before.", counted(duplicates, "task")));
-        } else if duplicates > 0 {
-            say(format_args!("Skipped {} in the input.", counted(duplicates, "duplicate")));
+        let queue = self.queue.clone();
+        let submission = Submission { queue, whole_input: true, ..Submission::default() };
+        let feeder = Feeder::new(Loader::new(&ledger, submission, self.tasks).await?, self.queue);
+        let starting = Monitor::start(ledger.clone(), feeder, progress);
+        let started = shutdown.drain.run_until_cancelled(starting).await;
+        let mut monitor = started.ok_or_else(|| interrupted(self.state))??;
+        let loader = monitor.feeder.loader();
+        if resumed && let duplicates @ 1.. = loader.submitted().duplicates {
+            let least = if loader.remaining().is_empty() { "" } else { "at least " };
+            say(format_args!("Resuming: {least}{} came in before.", counted(duplicates, "task")));
         }
 
-        let (events, mut services) = (monitor::watch(&ledger).await?, JoinSet::new());
+        let mut services = JoinSet::new();
         let collector = Service::join(ledger.clone(), NAME, &build.strategies)
             .await?
             .run(shutdown.drain.clone());
         services.spawn(async { Ok(collector.await?) });
         services.spawn(host.join(ledger.clone(), shutdown.clone()).await?);
 
-        progress.show();
         let (mut results, mut taken) = (ledger.results(None), 0);
         let watching = async {
-            let mut ending = std::pin::pin!(future::maybe_done(monitor::until_quiet(
-                &ledger,
-                &build.strategies,
-                events,
-                progress
-            )));
+            let mut ending =
+                std::pin::pin!(future::maybe_done(monitor.until_quiet(&build.strategies)));
             let mut ended = false;
             while !ended || taken < store.log_floor() {
                 tokio::select! {
@@ -115,14 +117,19 @@ impl Local<'_> {
                     () = &mut ending, if !ended => ended = true,
                 }
             }
-            report(&ending.take_output().transpose()?.unwrap_or_default())
+            Ok(ending.take_output().transpose()?.unwrap_or_default())
         };
         let ended = tokio::select! {
             ended = watching => ended,
             // A service ends by itself only for an error or a signal.
             Some(service) = services.join_next() => service?.and(Err(interrupted(self.state))),
         };
+        let feeder = monitor.feeder;
         progress.finish();
+        if !resumed && let duplicates @ 1.. = feeder.loader().submitted().duplicates {
+            say(format_args!("Skipped {} in the input.", counted(duplicates, "duplicate")));
+        }
+        let ended = ended.and_then(|findings| report(findings, &feeder));
         shutdown.drain.cancel();
         services.join_all().await.into_iter().fold(ended, Result::and)
     }
@@ -142,24 +149,30 @@ async fn resume(ledger: &Ledger) -> Result<()> {
         task.holders().first().cloned().is_some_and(|holder| task.hand_back(&holder))
             || task.revive()
     };
-    for entry in ledger.snapshot(vec![Filter::all(Kind::Task), Filter::all(Kind::Input)]).await? {
-        if reopen(&mut entry.decode()?) {
-            ledger.change(&entry.key, reopen).await?;
-        }
+    let unfinished = ledger.watch(vec![Filter::all(Kind::Task), Filter::all(Kind::Input)]);
+    for key in
+        scan(unfinished, |entry| Ok(reopen(&mut entry.decode()?).then_some(entry.key))).await?
+    {
+        ledger.change(&key, reopen).await?;
     }
     Ok(())
 }
 
-fn report(findings: &[Finding]) -> Result<()> {
-    let Some(first) = findings.first() else { return Ok(()) };
+fn report(mut findings: Vec<Finding>, feeder: &Feeder) -> Result<()> {
+    let next = feeder.next_block();
+    // It is in the input, for all that a diagnosis can tell.
+    findings
+        .retain(|each| each.state != Plight::Missing || next.is_none_or(|next| each.block < next));
+    let Some(first) = findings.first().map(|first| first.block).or(next) else { return Ok(()) };
     findings.iter().take(FINDINGS_SHOWN).for_each(say);
     if findings.len() > FINDINGS_SHOWN {
         say(format_args!("and {}", counted(findings.len() - FINDINGS_SHOWN, "more such line")));
     }
-    Err(Failure::work(format!(
-        "the run cannot finish; the first block that is held up is {}",
-        first.block
-    )))
+    if let Some(next) = next {
+        let left = counted(feeder.loader().remaining().len(), "more task");
+        say(format_args!("the entry queue has no room for {left}, from block {next} on"));
+    }
+    Err(Failure::work(format!("the run cannot finish; the first block that is held up is {first}")))
 }
 
 fn interrupted(state: Option<&Path>) -> Failure {

@@ -1,65 +1,129 @@
-//! Noticing that a run has ended, or can go no further.
+//! Keeping a run fed, and noticing that it has ended or can go no further.
 
 use std::time::Duration;
 
-use futures_util::{FutureExt, StreamExt};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use proofmill_collector::Strategies;
 use proofmill_ledger::store::{Event, Watch};
-use proofmill_ledger::{Filter, Kind, Ledger, Result};
+use proofmill_ledger::{Filter, Key, Kind, Ledger, Pressure, Result};
+use proofmill_pipeline::task::Task;
 use tokio::time::timeout;
 
 use super::Progress;
+use super::feeder::Feeder;
 use crate::diagnosis::{Finding, Plight, diagnose};
 
 /// A diagnosis reads every record, so it waits for a lull. Only its cost depends on this.
 const LULL: Duration = Duration::from_millis(50);
 /// Longer than a GPU takes to return after a fault that passes.
 const GPU_PATIENCE: Duration = Duration::from_secs(90);
+/// So many tasks go in before any starts, and so many more when a full queue lacks something.
+const FEED_STEP: u64 = 1024;
 
-/// A watch on all that can change a diagnosis. It has begun by the time that this returns.
-pub(super) async fn watch(ledger: &Ledger) -> Result<Watch> {
-    let mut watch = ledger.watch(
-        [Kind::Task, Kind::Input, Kind::Barrier, Kind::Pressure, Kind::Member]
-            .map(Filter::all)
-            .to_vec(),
-    );
-    watch.next().await.transpose()?;
-    Ok(watch)
+pub(super) struct Monitor<'a> {
+    ledger: Ledger,
+    /// All that can change a diagnosis. The embedded store tells every watch of a write before it
+    /// answers that write or a later read.
+    events: Watch,
+    pressure: Pressure,
+    pub feeder: Feeder,
+    progress: &'a mut Progress,
 }
 
-/// Waits until nothing more will happen, and gives what is left unfinished.
-pub(super) async fn until_quiet(
-    ledger: &Ledger,
-    strategies: &Strategies,
-    mut events: Watch,
-    progress: &mut Progress,
-) -> Result<Vec<Finding>> {
-    loop {
-        let mut event = timeout(LULL, events.next()).await.ok().flatten();
-        if event.is_none() && !progress.is_proving() {
-            let diagnosis = diagnose(ledger, strategies).await?;
-            // The embedded store tells every watch of a write before it answers a later read. So
-            // with no event here, the diagnosis saw a ledger that stood still.
-            event = tokio::task::unconstrained(events.next()).now_or_never().flatten();
-            if event.is_none() && !diagnosis.has_work {
-                if diagnosis.findings.iter().any(|finding| finding.state == Plight::Unwell) {
-                    event = timeout(GPU_PATIENCE, events.next()).await.ok().flatten();
+impl<'a> Monitor<'a> {
+    /// Learns what an earlier run left, and stores the oldest tasks.
+    pub(super) async fn start(
+        ledger: Ledger,
+        feeder: Feeder,
+        progress: &'a mut Progress,
+    ) -> Result<Self> {
+        let kinds = [Kind::Task, Kind::Input, Kind::Barrier, Kind::Pressure, Kind::Member];
+        let (events, pressure) =
+            (ledger.watch(kinds.map(Filter::all).to_vec()), Pressure::default());
+        let mut monitor = Self { ledger, events, pressure, feeder, progress };
+        while let Some(event) = monitor.events.try_next().await?
+            && !matches!(event, Event::CaughtUp)
+        {
+            monitor.observe(event)?;
+        }
+        monitor.fill(FEED_STEP).await?;
+        Ok(monitor)
+    }
+
+    /// Waits until nothing more will happen, and gives what is left unfinished.
+    pub(super) async fn until_quiet(&mut self, strategies: &Strategies) -> Result<Vec<Finding>> {
+        self.progress.show();
+        loop {
+            self.fill(self.ledger.pipeline().delivery.max_depth.max(FEED_STEP)).await?;
+            if self.sees_change(LULL).await? {
+                continue;
+            }
+            if !self.progress.is_proving() {
+                if self.feeder.could_unblock(&self.pressure) {
+                    self.fill(self.feeder.depth() + FEED_STEP).await?;
+                    continue;
                 }
-                if event.is_none() {
+                let diagnosis = diagnose(&self.ledger, strategies).await?;
+                // With no event here, the diagnosis saw a ledger that stood still.
+                if self.catch_up()? {
+                    continue;
+                }
+                if !diagnosis.has_work {
+                    let unwell = diagnosis.findings.iter().any(|each| each.state == Plight::Unwell);
+                    if unwell && self.sees_change(GPU_PATIENCE).await? {
+                        continue;
+                    }
                     return Ok(diagnosis.findings);
                 }
             }
+            self.sees_change(Duration::MAX).await?;
         }
-        let event = match event {
-            Some(event) => Some(event),
-            None => events.next().await,
-        };
-        match event.transpose()? {
-            Some(Event::Put(entry)) if entry.key.kind == Kind::Task => {
-                progress.update(&entry.key, Some(&entry.decode()?))
-            }
-            Some(Event::Removed(key, _)) if key.kind == Kind::Task => progress.update(&key, None),
-            _ => {}
+    }
+
+    /// Feeds the entry queue until each reader has `depth` tasks, or the input ends.
+    async fn fill(&mut self, depth: u64) -> Result<()> {
+        while self.feeder.has_room(depth) {
+            self.feeder.feed().await?;
+            self.catch_up()?;
+            let loader = self.feeder.loader();
+            self.progress.expect(loader.readers(), loader.remaining().len() as u64);
+        }
+        Ok(())
+    }
+
+    async fn sees_change(&mut self, within: Duration) -> Result<bool> {
+        let Ok(Some(event)) = timeout(within, self.events.next()).await else { return Ok(false) };
+        self.observe(event?).map(|()| true)
+    }
+
+    /// Takes in the events that have come, and says whether there were any.
+    fn catch_up(&mut self) -> Result<bool> {
+        let mut any = false;
+        while let Some(Some(event)) = tokio::task::unconstrained(self.events.next()).now_or_never()
+        {
+            self.observe(event?)?;
+            any = true;
+        }
+        Ok(any)
+    }
+
+    fn observe(&mut self, event: Event) -> Result<()> {
+        match event {
+            Event::Put(entry) => match entry.key.kind {
+                Kind::Task | Kind::Input => self.update(&entry.key, Some(&entry.decode()?)),
+                Kind::Pressure => self.pressure = entry.decode()?,
+                _ => {}
+            },
+            Event::Removed(key, _) => self.update(&key, None),
+            Event::Reset | Event::CaughtUp => {}
+        }
+        Ok(())
+    }
+
+    fn update(&mut self, key: &Key, task: Option<&Task>) {
+        self.feeder.observe(key, task);
+        if key.kind == Kind::Task {
+            self.progress.update(key, task);
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use indicatif::{ProgressBar, ProgressStyle};
-use proofmill_ledger::Key;
+use proofmill_ledger::{Key, Route};
 use proofmill_pipeline::file::Pipeline;
 use proofmill_pipeline::task::{Id, State, Task};
 
@@ -25,6 +25,8 @@ struct StageProgress {
     name: String,
     bar: ProgressBar,
     running: usize,
+    /// The part of the bar's length that is still in the input.
+    expected: u64,
 }
 
 impl Progress {
@@ -35,7 +37,7 @@ impl Progress {
             let bar = ProgressBar::hidden()
                 .with_style(style(BAR))
                 .with_prefix(format!("{:width$}", stage.name));
-            StageProgress { name: stage.name.clone(), bar, running: 0 }
+            StageProgress { name: stage.name.clone(), bar, running: 0, expected: 0 }
         });
         let stages = stages.collect();
         let clock = ProgressBar::hidden().with_style(style(CLOCK));
@@ -61,6 +63,16 @@ impl Progress {
 
     pub(super) fn is_proving(&self) -> bool {
         self.stages.iter().any(|stage| stage.running > 0)
+    }
+
+    /// Counts the `tasks` that have yet to be fed to `readers`.
+    pub(super) fn expect(&mut self, readers: &[Route], tasks: u64) {
+        for stage in &mut self.stages {
+            if readers.iter().any(|reader| reader.name == stage.name) {
+                let before = std::mem::replace(&mut stage.expected, tasks);
+                stage.bar.set_length(stage.bar.length().unwrap_or(0) + tasks - before);
+            }
+        }
     }
 
     /// Takes in a task's new state, or its removal.

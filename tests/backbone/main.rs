@@ -7,6 +7,7 @@ mod composer;
 #[cfg(feature = "demo")]
 mod demo;
 mod executor;
+mod feeding;
 mod fleet;
 mod input;
 mod order;

@@ -99,6 +99,12 @@ pub trait Store: Send + Sync + 'static {
     /// Replays the records that `filters` pick, and then follows them.
     fn watch(&self, filters: Vec<Filter>) -> Watch;
 
+    /// No fewer than the records that `filters` pick, if the store can tell without a replay.
+    async fn count(&self, filters: &[Filter]) -> Result<Option<u64>> {
+        let _ = filters;
+        Ok(None)
+    }
+
     /// Writes one chunk of a blob. A chunk is always written with the same bytes.
     async fn put_chunk(&self, blob: Id, index: u64, bytes: Bytes) -> Result<()>;
 
