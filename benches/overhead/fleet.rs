@@ -165,6 +165,12 @@ impl Fleet {
         (done, [0, 1].map(|whose| after[whose] - before[whose]))
     }
 
+    /// What `proofmill cancel` does. Its notice arrives as a result.
+    pub(crate) fn cancel(&self, from: u64) {
+        let ledger = self.ledger.clone();
+        self.client.run(async move { ledger.unwrap().cancel(from).await.unwrap() });
+    }
+
     /// What `proofmill submit` does, once it has connected and read its file.
     pub(crate) fn submit(&self, queue: &str, naps: &[Nap], pace: Option<Duration>) {
         let task = |(place, nap): (usize, &Nap)| InputTask {

@@ -8,9 +8,18 @@ use crate::support::Process;
 
 /// Its resident set, in millions of bytes.
 pub(crate) fn megabytes(process: &Process) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", process.pid())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
-    line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() * 1024.0 / 1e6
+    memory(process, "VmRSS:").unwrap()
+}
+
+/// The most that its resident set has been, unless it has ended.
+pub(crate) fn peak_megabytes(process: &Process) -> Option<f64> {
+    memory(process, "VmHWM:")
+}
+
+fn memory(process: &Process, field: &str) -> Option<f64> {
+    let status = fs::read_to_string(format!("/proc/{}/status", process.pid())).ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix(field))?;
+    Some(line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() * 1024.0 / 1e6)
 }
 
 /// The CPU time of these processes so far, without their children's.

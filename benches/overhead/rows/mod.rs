@@ -4,7 +4,9 @@ mod backlog;
 mod command;
 mod failover;
 mod footprint;
+mod history;
 mod latency;
+mod million;
 mod resident;
 mod scaling;
 mod schedule;
@@ -26,6 +28,10 @@ pub(crate) enum Benchmark {
     Failover,
     Schedule,
     Resident,
+    Reorgs,
+    LargeGroup,
+    Million,
+    WholeMillion,
 }
 
 impl Benchmark {
@@ -43,6 +49,10 @@ impl Benchmark {
             Self::Failover => failover::run(table),
             Self::Schedule => schedule::run(table),
             Self::Resident => resident::run(table),
+            Self::Reorgs => history::after_reorgs(table),
+            Self::LargeGroup => history::large_group(table),
+            Self::Million => million::start(table),
+            Self::WholeMillion => million::to_the_end(table),
         }
     }
 }
