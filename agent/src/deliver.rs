@@ -5,8 +5,8 @@ use proofmill_ledger::store::Revision;
 use proofmill_ledger::{Content, Error, Freshness, Key, Ledger, Owner, Result, Versioned};
 use proofmill_pipeline::file::Stage;
 use proofmill_pipeline::task::{
-    Accepted, Attachment, Blob, Handoff, Holder, Lineage, Message, Payload, Share, State, Task,
-    Trace,
+    Accepted, Attachment, Blob, Handoff, Holder, Lineage, Message, Payload, SealedBody, Share,
+    State, Task, Trace,
 };
 use tokio::time::Instant;
 
@@ -65,18 +65,21 @@ impl Delivery<'_> {
                 .chain(attachments.iter().map(|file| &file.blob))
                 .cloned()
         };
+        // What was stored for an outcome, other than the result itself.
+        let mut made = Vec::new();
         while let Some(mut task) = known.take() {
             let record = &mut task.record;
             record.hand_back(holder);
             if stage.redundancy.accept == 1 {
-                record.state =
-                    self.finished(&record.message, payloads.to_vec(), attachments).await?;
+                record.state = self
+                    .finished(&record.message, payloads.to_vec(), attachments, &mut made)
+                    .await?;
             } else if let Some(payload) = payloads.first() {
                 let (host, payload, attachments) =
                     (holder.host.clone(), payload.clone(), attachments.to_vec());
                 record.accepted.push(Accepted { host, payload, attachments });
                 if record.accepted.len() >= stage.redundancy.accept as usize {
-                    match self.joined(record).await {
+                    match self.joined(record, &mut made).await {
                         Err(Error::Collected(_)) => break,
                         finished => record.state = finished?,
                     }
@@ -88,6 +91,7 @@ impl Delivery<'_> {
                 let finished = ledger.complete(key, &task, Freshness::Since(began)).await?;
                 return Ok((!finished).then_some(task.revision));
             }
+            unused.append(&mut made);
             known = ledger.get(key).await?;
             if let Some(task) = known.take_if(|task| !task.record.wants_result_from(&holder.host)) {
                 // The write that seemed lost may be the one that finished it.
@@ -96,18 +100,19 @@ impl Delivery<'_> {
                 return Ok((!finished).then_some(task.revision));
             }
         }
-        unused.extend(uploads());
+        unused.extend(uploads().chain(made));
         Ok(None)
     }
 
     /// The state in which the accepted results go on as one array.
-    async fn joined(&self, task: &mut Task) -> Result<State> {
+    async fn joined(&self, task: &mut Task, made: &mut Vec<Blob>) -> Result<State> {
         task.accepted.sort_by(|a, b| a.host.cmp(&b.host));
         let array = Content::array(task.accepted.iter().map(|done| Content::from(&done.payload)));
         let payload = self.ledger.store_payload(Owner::Record(self.key.id), array).await?;
+        made.extend(payload.blob().cloned());
         let attachments =
             Attachment::of_array(task.accepted.iter().map(|done| done.attachments.clone()));
-        self.finished(&task.message, vec![payload], &attachments).await
+        self.finished(&task.message, vec![payload], &attachments, made).await
     }
 
     async fn finished(
@@ -115,6 +120,7 @@ impl Delivery<'_> {
         input: &Message,
         payloads: Vec<Payload>,
         attachments: &[Attachment],
+        made: &mut Vec<Blob>,
     ) -> Result<State> {
         let id = self.key.id;
         // An empty fan-out still sends word, or the collectors behind it would wait for ever.
@@ -131,9 +137,10 @@ impl Delivery<'_> {
         };
         let outputs = (0..).zip(payloads).zip(shares).map(output).collect();
         let handoff = Handoff { id, outputs, members: Vec::new(), keep_members: None };
-        Ok(State::Finished {
-            by: self.holder.clone(),
-            handoff: self.ledger.seal(Owner::Record(id), handoff).await?,
-        })
+        let handoff = self.ledger.seal(Owner::Record(id), handoff).await?;
+        if let SealedBody::Stored(blob) = &handoff.body {
+            made.push(blob.clone());
+        }
+        Ok(State::Finished { by: self.holder.clone(), handoff })
     }
 }
