@@ -17,9 +17,10 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::cli::{GpuArgs, HostArgs};
 use crate::failure::{Failure, Result};
 use crate::output::counted;
-use crate::{Build, load};
+use crate::{Build, load, outboxes};
 
 /// What differs between the daemon and `run`.
+#[derive(Clone)]
 pub(crate) struct Role {
     pub name: String,
     pub sandbox: sandbox::Mode,
@@ -88,7 +89,7 @@ impl Host {
 
         let mut host = args.advert(&inventory);
         host.stages = served_stages(&role.stages, pipeline, &classes, &host, &executor).await?;
-        let outbox = Some(role.work_dir.join("outbox").join(&role.name));
+        let outbox = Some(outboxes::take_over(&role.work_dir, &role.name));
         let config = Config {
             name: role.name,
             host,

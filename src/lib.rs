@@ -20,6 +20,7 @@
 //!
 //! A stage then says `composer = "square"`.
 
+mod afresh;
 mod cli;
 mod commands;
 mod diagnosis;
@@ -28,6 +29,7 @@ mod host;
 mod load;
 mod local;
 mod logging;
+mod outboxes;
 mod output;
 mod push0;
 mod signals;

@@ -61,27 +61,19 @@ impl Attempt<'_> {
         signals: UnboundedReceiver<Signal>,
     ) -> Result<Report> {
         let (Workshop { ledger, me, .. }, key, started) = (self.workshop, self.key, Stamp::now());
-        let task = match self.claim(seen).await? {
+        let untouched = |revision| Ok(Report { task: key.id, revision, ended: Ended::Untouched });
+        let seen = if seen.is_some() { seen } else { ledger.entry(key).await? };
+        let Some(seen) = seen else { return untouched(None) };
+        let task = match ledger.try_change(&seen, |task| task.claim(me, self.copies)).await? {
             Some(task) if task.record.holders().contains(me) => task,
-            other => {
-                let revision = other.map(|task| task.revision);
-                return Ok(Report { task: key.id, revision, ended: Ended::Untouched });
-            }
+            other => return untouched(Some(other.map_or(seen.revision, |task| task.revision))),
         };
+        drop(seen);
         let gpus = self.gpus.iter().map(|gpu| gpu.uuid.clone()).collect();
         let mut step = Step { gpus, ..step_of(ledger, key, &task.record, me, started) };
         let report = self.prove(task, signals, &mut step).await?;
         telemetry::record(ledger, &Step { ended: Stamp::now(), ..step });
         Ok(report)
-    }
-
-    async fn claim(&self, mut seen: Option<Entry>) -> Result<Option<Versioned<Task>>> {
-        let Workshop { ledger, me, .. } = self.workshop;
-        if seen.is_none() {
-            seen = ledger.entry(self.key).await?;
-        }
-        let Some(seen) = seen else { return Ok(None) };
-        ledger.race(&seen, |task| task.claim(me, self.copies)).await
     }
 
     /// Takes a claimed task to its outcome, and notes in `step` how that went.
@@ -297,7 +289,7 @@ async fn record_failure(
 ) -> Result<(Option<Revision>, bool)> {
     let mut recorded = false;
     let step = |task: &mut Task| {
-        recorded = task.fail(holder, attempt, retry, &ledger.pipeline().delivery);
+        recorded = task.fail(holder, attempt, retry, &ledger.delivery());
         recorded
     };
     let Some(Versioned { record: task, revision }) = ledger.change(key, step).await? else {

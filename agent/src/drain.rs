@@ -23,6 +23,7 @@ pub async fn set_drain(ledger: &Ledger, host: &str, draining: bool) -> Result<()
 
 /// The hosts that are under an order to drain, alive or not.
 pub async fn drained_hosts(ledger: &Ledger) -> Result<Vec<String>> {
+    ledger.quarantine().expect::<Drain>(Kind::Drain);
     let orders = ledger.snapshot(vec![Filter::all(Kind::Drain)]).await?;
     orders.iter().map(|entry| Ok(entry.decode::<Drain>()?.host)).collect()
 }

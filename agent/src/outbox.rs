@@ -80,11 +80,11 @@ impl Outbox {
                 continue;
             }
             let (Label { key, holder, .. }, parcel) = match read(&path) {
-                Err(cause @ Error::Damaged { .. }) => {
+                Ok(proof) => proof,
+                Err(cause) => {
                     tracing::error!("{cause}; it stays where it is, and its task is proved again");
                     continue;
                 }
-                read => read?,
             };
             let Some(stage) = ledger.pipeline().stage(&key.reader) else {
                 tracing::warn!(

@@ -138,6 +138,7 @@ impl Service {
 }
 
 pub(crate) fn planners(ledger: &Ledger, strategies: &Strategies) -> Result<Vec<Planner>> {
+    ledger.quarantine().expect::<barrier::Barrier>(Kind::Barrier);
     let pipeline = ledger.pipeline();
     pipeline
         .collectors

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Ending, Filter, IN_FLIGHT, Key, Kind, Ledger, Result, scan};
 
-/// The start of a fork. It is never rewritten, so no watch can skip it.
+/// The start of a fork. It is never removed, so no watch can skip it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cancel {
     /// The new fork.
@@ -20,7 +20,11 @@ pub struct Cancel {
 }
 
 impl Cancel {
-    fn key(fork: Fork) -> Key {
+    pub(crate) fn new(fork: Fork, from: u64, mailbox_end: u64, author: Id) -> Self {
+        Self { fork, from, mailbox_end, author }
+    }
+
+    pub(crate) fn key(fork: Fork) -> Key {
         Key::named(Kind::Cancel, &fork.to_string())
     }
 }
@@ -80,10 +84,14 @@ impl Ledger {
     }
 
     pub(crate) async fn read_new_cancels(&self, known: &mut Vec<Cancel>) -> Result<()> {
-        while let Some(cancel) =
-            self.get(&Cancel::key(known.last().map_or(1, |last| last.fork + 1))).await?
-        {
-            known.push(cancel.record);
+        let heard = self.topology()?.forks.latest();
+        for fork in known.last().map_or(1, |last| last.fork + 1).. {
+            match self.get(&Cancel::key(fork)).await? {
+                Some(cancel) => known.push(cancel.record),
+                // It was quarantined.
+                None if fork < heard => {}
+                None => break,
+            }
         }
         Ok(())
     }

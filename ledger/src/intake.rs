@@ -139,7 +139,7 @@ impl Intake {
 
     fn is_full(&self, queue: &str) -> bool {
         let waiting = self.waiting.get(queue).map_or(0, BTreeSet::len);
-        waiting as u64 >= self.ledger.pipeline().delivery.max_depth
+        waiting as u64 >= self.ledger.delivery().max_depth
     }
 
     fn next(&mut self, gauge: &Gauge, over_budget: bool) -> Option<(String, u64)> {
@@ -202,7 +202,7 @@ impl Intake {
 
     fn read(&self, body: &[u8]) -> Result<InputTask, String> {
         let pipeline = self.ledger.pipeline();
-        let limit = pipeline.delivery.max_task_size;
+        let limit = self.ledger.delivery().max_task_size;
         if body.len() as u64 > limit {
             return Err(format!("the task is larger than max_task_size, {}", format_size(limit)));
         }

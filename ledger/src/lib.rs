@@ -4,10 +4,14 @@
 //! step from that, so that a process may die between any two writes and another can finish the step.
 
 mod backoff;
+mod backup;
 mod blob;
 mod cancel;
+mod delivery;
 mod error;
 pub mod fleet;
+pub mod format;
+mod guard;
 mod handoff;
 mod inlet;
 mod intake;
@@ -17,10 +21,12 @@ mod letter;
 mod loader;
 mod prefix;
 mod pressure;
+mod quarantine;
 mod record;
 mod rejected;
 mod results;
 mod retained;
+pub mod rollback;
 mod rules;
 mod scan;
 pub mod store;
@@ -41,6 +47,7 @@ pub use letter::check_class;
 pub use loader::Loader;
 pub use prefix::tasks_with_prefix;
 pub use pressure::{Gauge, Pressure};
+pub use quarantine::Quarantine;
 pub use record::{FORMAT, decode, encode};
 pub use rejected::Rejected;
 pub use results::{Outcome, Released};

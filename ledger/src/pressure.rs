@@ -38,7 +38,7 @@ struct Backlog {
 impl Ledger {
     /// A gauge that has seen nothing yet.
     pub fn gauge(&self) -> Result<Gauge> {
-        let (max_depth, reach) = (self.pipeline().delivery.max_depth, self.topology()?.reach());
+        let (max_depth, reach) = (self.delivery().max_depth, self.topology()?.reach());
         Ok(Gauge {
             max_depth,
             reach,
@@ -50,7 +50,7 @@ impl Ledger {
 
     /// Whether the store holds more than `max_store`.
     pub(crate) async fn is_over_budget(&self) -> Result<bool> {
-        match self.pipeline().delivery.max_store {
+        match self.delivery().max_store {
             Some(budget) => Ok(self.patiently(|| self.store().usage()).await? > budget),
             None => Ok(false),
         }
@@ -96,6 +96,7 @@ impl Gauge {
     /// A collector that joins a live pipeline may need more blocks at once than any before it.
     pub(crate) fn follow(&mut self, topology: &Topology) {
         self.reach = topology.reach();
+        self.max_depth = topology.delivery.map_or(self.max_depth, |delivery| delivery.max_depth);
     }
 
     pub(crate) fn is_caught_up(&self) -> bool {

@@ -50,7 +50,7 @@ impl Ledger {
         if let Some(body) = body {
             rejected.body = Some(self.store_blob(Owner::Record(id), body).await?);
         }
-        let lifetime = Some(self.pipeline().delivery.keep_done);
+        let lifetime = Some(self.delivery().keep_done);
         self.put(&Key::new(Kind::Rejected, id), &rejected, lifetime).await.map(drop)
     }
 }

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use crate::backoff::Backoff;
 use crate::store::{APPEND_MEMORY, LogEntry};
-use crate::{Cancel, Content, Error, Freshness, Key, Kind, Ledger, Result};
+use crate::{Cancel, Content, Error, Freshness, Key, Kind, Ledger, Result, Versioned};
 
 const BLOCK: &str = "Proofmill-Block";
 const LAST_BLOCK: &str = "Proofmill-Last-Block";
@@ -23,6 +23,8 @@ const STORED: &str = "Proofmill-Stored";
 
 /// Leaves room for the headers in a 1 MiB message.
 const LARGEST_BODY: u64 = (1 << 20) - (4 << 10);
+/// A new leader reads this many entries again, for strays that came while there was none.
+const LOOK_BACK: u64 = 16;
 
 /// What a reader of the results meets.
 #[derive(Clone, Debug)]
@@ -75,7 +77,10 @@ impl Ledger {
         let released = stream::try_unfold(start, |(ledger, mut log, mut forks)| async move {
             while let Some(entry) = log.try_next().await? {
                 let released = match entry {
-                    Some(entry) => ledger.released(entry).await?,
+                    Some(entry) => match ledger.released(entry).await? {
+                        Some(released) => released,
+                        None => continue,
+                    },
                     None => Released::CaughtUp,
                 };
                 match &released {
@@ -121,7 +126,7 @@ impl Ledger {
                     // The entry is made anew as well, so that its stored parts outlive it.
                     (checked, entry) = (Some(Instant::now()), None);
                 } else if let Some(entry) = &entry {
-                    match self.store().append(entry).await {
+                    match self.guard().once(self.store().append(entry)).await {
                         Ok(()) => drop(missing.remove(&message.id)),
                         Err(error) if error.is_passing() => {
                             self.complain(&error);
@@ -160,7 +165,7 @@ impl Ledger {
         let body = body(message);
         if !fits_log(message) {
             // It is written before its entry, and must not expire before it.
-            let lifetime = Some(self.pipeline().delivery.keep_results + APPEND_MEMORY);
+            let lifetime = Some(self.delivery().keep_results + APPEND_MEMORY);
             self.put(&Key::new(Kind::Result, message.id), message, lifetime).await?;
             let parts = [
                 body.is_none().then_some("payload"),
@@ -178,37 +183,76 @@ impl Ledger {
         Ok(LogEntry { queue: Some(message.queue.clone()), id: message.id, headers, body })
     }
 
-    async fn released(&self, entry: LogEntry) -> Result<Released> {
-        let (first, fork) = (header(&entry, BLOCK)?, header(&entry, FORK)?);
-        let Some(queue) = entry.queue.clone() else {
-            return Ok(Released::Cancel { from: first, fork });
+    /// `None` for a stray message, and for a result whose payload has expired.
+    async fn released(&self, entry: LogEntry) -> Result<Option<Released>> {
+        let mut outcome = match read(&entry) {
+            Some(Released::Result(outcome)) if entry.headers.contains_key(STORED) => outcome,
+            None => {
+                self.quarantine().stray(&entry);
+                return Ok(None);
+            }
+            whole => return Ok(whole),
         };
-        let mut outcome = Outcome {
-            queue,
-            id: entry.id,
-            blocks: Blocks { first, last: header(&entry, LAST_BLOCK)? },
-            fork,
-            partial: entry.headers.contains_key(PARTIAL),
-            payload: Content::Memory(entry.body),
-            attachments: Vec::new(),
-        };
-        if entry.headers.contains_key(STORED) {
-            let stored = self.get::<Message>(&Key::new(Kind::Result, entry.id)).await?;
-            let stored = stored.ok_or(Error::Collected(entry.id))?.record;
-            outcome.payload = stored.payload.as_ref().map_or(outcome.payload, Content::from);
-            outcome.attachments = stored.attachments;
+        match self.get::<Message>(&Key::new(Kind::Result, entry.id)).await? {
+            Some(Versioned { record: stored, .. }) => {
+                outcome.payload = stored.payload.as_ref().map_or(outcome.payload, Content::from);
+                outcome.attachments = stored.attachments;
+            }
+            None => {
+                let (block, id) = (outcome.blocks.first, entry.id);
+                if entry.body.is_empty() {
+                    tracing::warn!(block, %id, "a result is left out, as its payload is no longer kept");
+                    return Ok(None);
+                }
+                tracing::warn!(block, %id, "a result's attachments are no longer kept");
+            }
         }
-        Ok(Released::Result(outcome))
+        Ok(Some(Released::Result(outcome)))
     }
+}
+
+/// Quarantines the stray messages that reach the log. Readers pass over them, but may not write.
+pub(crate) async fn watch_for_strays(ledger: &Ledger) -> Result<()> {
+    if ledger.store().mailbox().is_none() {
+        // No other client can reach this store.
+        return Ok(());
+    }
+    let mut log =
+        ledger.store().read_log(None, ledger.store().log_floor().saturating_sub(LOOK_BACK));
+    while let Some(entry) = log.try_next().await? {
+        if let Some(stray) = entry.filter(|entry| read(entry).is_none()) {
+            ledger.quarantine().stray(&stray);
+        }
+    }
+    Ok(())
+}
+
+/// The first block and the fork of a cancel, if `entry` is its notice.
+pub(crate) fn notice(entry: &LogEntry) -> Option<(u64, Fork)> {
+    let (from, fork) = (header(entry, BLOCK)?, header(entry, FORK)?);
+    (entry.queue.is_none() && entry.id == Cancel::key(fork).id).then_some((from, fork))
+}
+
+/// What the log itself holds of a result or a notice, if `entry` is one.
+fn read(entry: &LogEntry) -> Option<Released> {
+    let Some(queue) = entry.queue.clone() else {
+        return notice(entry).map(|(from, fork)| Released::Cancel { from, fork });
+    };
+    Some(Released::Result(Outcome {
+        queue,
+        id: entry.id,
+        blocks: Blocks { first: header(entry, BLOCK)?, last: header(entry, LAST_BLOCK)? },
+        fork: header(entry, FORK)?,
+        partial: entry.headers.contains_key(PARTIAL),
+        payload: Content::Memory(entry.body.clone()),
+        attachments: Vec::new(),
+    }))
 }
 
 fn headers<const N: usize>(pairs: [(&str, String); N]) -> BTreeMap<String, String> {
     pairs.into_iter().map(|(name, value)| (name.to_owned(), value)).collect()
 }
 
-fn header<T: FromStr>(entry: &LogEntry, name: &str) -> Result<T> {
-    let value = entry.headers.get(name).and_then(|value| value.parse().ok());
-    value.ok_or_else(|| {
-        Error::damaged(format!("result {}", entry.id), format!("it has no valid {name}"))
-    })
+fn header<T: FromStr>(entry: &LogEntry, name: &str) -> Option<T> {
+    entry.headers.get(name)?.parse().ok()
 }

@@ -16,7 +16,7 @@ use crate::store::{Event, Store};
 use crate::{Content, Error, Filter, IN_FLIGHT, Key, Kind, Ledger, Owner, Result, Route, encode};
 
 #[derive(Serialize, Deserialize)]
-struct Retained {
+pub(crate) struct Retained {
     message: Message,
     /// The readers to which its producer gives it.
     told: Vec<String>,
@@ -101,7 +101,7 @@ impl Ledger {
         // Written again, it could outlive the done markers that keep it from coming twice.
         if self.get::<Retained>(&key).await?.is_none() {
             self.hold_for(&message, key.id).await?;
-            let lifetime = Some(self.pipeline().delivery.keep_results);
+            let lifetime = Some(self.delivery().keep_results);
             self.put(&key, &Retained { message, told }, lifetime).await?;
         }
         Ok(())

@@ -199,7 +199,7 @@ impl Ledger {
 
     fn backlog_filters(&self, readers: &[Route]) -> Vec<Filter> {
         // For a full store, the oldest block may be anywhere in the pipeline.
-        if self.pipeline().delivery.max_store.is_some() || readers.is_empty() {
+        if self.delivery().max_store.is_some() || readers.is_empty() {
             return vec![Filter::all(Kind::Task), Filter::all(Kind::Input)];
         }
         readers.iter().map(|route| Filter::reader(route.kind(), &route.name)).collect()
@@ -211,7 +211,7 @@ impl Ledger {
             return Ok(false);
         }
         let count = self.patiently(|| self.store().count(backlog)).await?;
-        Ok(count.is_some_and(|count| count + tasks as u64 <= self.pipeline().delivery.max_depth))
+        Ok(count.is_some_and(|count| count + tasks as u64 <= self.delivery().max_depth))
     }
 
     async fn wait_for_room(

@@ -4,7 +4,7 @@ use proofmill_pipeline::task::{Id, Stamp, State, Task, Tip};
 use serde::{Deserialize, Serialize};
 
 use crate::store::{Entry, Revision};
-use crate::{Freshness, Key, Kind, Ledger, Result, Versioned, encode};
+use crate::{Freshness, Key, Kind, Ledger, Result, Versioned};
 
 /// How a record left the ledger. Its done marker says so.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,7 +23,7 @@ pub enum Ending {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Marker {
+pub(crate) struct Marker {
     ending: Ending,
 }
 
@@ -45,22 +45,34 @@ impl Ledger {
         Ok(None)
     }
 
-    /// As [`Self::change`], from a copy that may be out of date, and with no read unless the store
-    /// fails to answer. If another has written the task since, it gives the copy back unchanged.
+    /// As [`Self::try_change`], but if another has written the task since, it gives the copy back.
+    #[deprecated(note = "use `try_change`")]
     pub async fn race(
+        &self,
+        seen: &Entry,
+        step: impl FnMut(&mut Task) -> bool,
+    ) -> Result<Option<Versioned<Task>>> {
+        match self.try_change(seen, step).await? {
+            None if self.entry(&seen.key).await?.is_some() => seen.versioned().map(Some),
+            changed => Ok(changed),
+        }
+    }
+
+    /// As [`Self::change`], from a copy that may be out of date, and with no read unless the store
+    /// fails to answer. Gives `None` if another has written or removed the task since.
+    pub async fn try_change(
         &self,
         seen: &Entry,
         mut step: impl FnMut(&mut Task) -> bool,
     ) -> Result<Option<Versioned<Task>>> {
-        let as_seen = || Ok(Versioned { record: seen.decode()?, revision: seen.revision });
-        let mut task = as_seen()?;
+        let mut task = seen.versioned()?;
         if !step(&mut task.record) {
             return Ok(Some(task));
         }
         stamp(&mut task);
-        match self.store().update(&seen.key, encode(&task.record), seen.revision).await {
-            Ok(Some(revision)) => Ok(Some(Versioned { revision, ..task })),
-            Ok(None) => as_seen().map(Some),
+        let write = self.store().update(&seen.key, self.encode(&task.record), seen.revision);
+        match self.guard().once(write).await {
+            Ok(written) => Ok(written.map(|revision| Versioned { revision, ..task })),
             Err(error) if error.is_passing() => self.change(&seen.key, step).await,
             Err(error) => Err(error),
         }
@@ -111,7 +123,7 @@ impl Ledger {
 
     /// Marks an id as used, for `keep_done`.
     pub async fn mark_done(&self, id: Id, ending: Ending) -> Result<()> {
-        let lifetime = Some(self.pipeline().delivery.keep_done);
+        let lifetime = Some(self.delivery().keep_done);
         self.put(&Key::new(Kind::Done, id), &Marker { ending }, lifetime).await.map(drop)
     }
 

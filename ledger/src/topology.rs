@@ -4,13 +4,14 @@ use std::fmt;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use futures_util::StreamExt;
-use proofmill_pipeline::file::{Count, Pipeline, Strategy};
+use proofmill_pipeline::file::{Count, Delivery, Pipeline, Strategy};
 use proofmill_pipeline::task::{Forks, Id};
 use serde::{Deserialize, Serialize};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::store::{Event, Store, Watch};
-use crate::{Cancel, Filter, Key, Kind, Result, Wiring, encode, rules};
+use crate::record::Header;
+use crate::store::{Entry, Event, Watch};
+use crate::{Cancel, Filter, Key, Kind, Result, Wiring, delivery, encode, format, rules};
 
 /// The blocks allowed for in a group whose size no setting bounds.
 const OPEN_ENDED: u64 = 1024;
@@ -128,6 +129,8 @@ impl Reader {
 pub struct Topology {
     wiring: Wiring,
     open: bool,
+    pub(crate) delivery: Option<Delivery>,
+    pub(crate) format: Option<u32>,
     /// The cancels so far.
     pub forks: Forks,
 }
@@ -148,6 +151,23 @@ impl Topology {
         self.routes().filter(move |route| route.inputs.iter().any(|input| input == queue))
     }
 
+    fn observe(&mut self, entry: &Entry) -> Result<()> {
+        match entry.key.kind {
+            Kind::Route => self.wiring = entry.decode()?,
+            Kind::Open => self.open = true,
+            Kind::Cancel => {
+                let cancel: Cancel = entry.decode()?;
+                self.forks.begin(cancel.fork, cancel.from);
+            }
+            _ if entry.key == format::key() => self.format = Some(Header::of(entry).format),
+            _ if entry.key == delivery::key() => {
+                self.delivery = Some(entry.decode::<delivery::Settings>()?.in_force);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
     /// How many blocks after the oldest may be needed before the oldest can leave the pipeline.
     pub(crate) fn reach(&self) -> u64 {
         let reaches = self.routes().map(|route| match route.reader {
@@ -165,8 +185,11 @@ pub(crate) struct Follower {
 }
 
 impl Follower {
-    pub(crate) async fn start(store: &dyn Store) -> Result<Self> {
-        let watch = store.watch([Kind::Route, Kind::Cancel, Kind::Open].map(Filter::all).to_vec());
+    pub(crate) fn filters() -> Vec<Filter> {
+        [Kind::Route, Kind::Cancel, Kind::Open, Kind::Format].map(Filter::all).to_vec()
+    }
+
+    pub(crate) async fn start(watch: Watch) -> Result<Self> {
         let mut view = View { watch, topology: Topology::default(), caught_up: false };
         let current = Arc::new(Mutex::new(Ok(view.next().await?)));
         let shared = current.clone();
@@ -199,14 +222,7 @@ impl View {
             match event? {
                 // What is known stays: a replay may miss a record that is being rewritten.
                 Event::Reset => self.caught_up = false,
-                Event::Put(entry) if entry.key.kind == Kind::Route => {
-                    self.topology.wiring = entry.decode()?;
-                }
-                Event::Put(entry) if entry.key.kind == Kind::Open => self.topology.open = true,
-                Event::Put(entry) => {
-                    let cancel: Cancel = entry.decode()?;
-                    self.topology.forks.begin(cancel.fork, cancel.from);
-                }
+                Event::Put(entry) => self.topology.observe(&entry)?,
                 Event::Removed(..) => {}
                 Event::CaughtUp => self.caught_up = true,
             }

@@ -8,6 +8,7 @@ use proofmill_pipeline::file::{Pipeline, Stage};
 use proofmill_pipeline::task::Id;
 use serde::{Deserialize, Serialize};
 
+use crate::delivery::{self, Authority};
 use crate::{Ending, Error, Filter, Key, Kind, Ledger, Opening, Result, Route};
 
 /// The routes that are in force, and those that once were.
@@ -105,10 +106,32 @@ impl Ledger {
         Ok(self.get(&Key::sole(Kind::Route)).await?.map(|stored| stored.record).unwrap_or_default())
     }
 
+    /// Where this process's file differs from the routes and the `[delivery]` that are in force.
+    pub async fn drift(&self) -> Result<Vec<String>> {
+        let routes = self.wiring().await?.dissent(self.file());
+        let settings = self.get::<delivery::Settings>(&delivery::key()).await?;
+        let settings = settings
+            .and_then(|stored| delivery::drift(&self.file().delivery, &stored.record.in_force));
+        Ok(routes.iter().map(Dissent::to_string).chain(settings).collect())
+    }
+
     /// Puts this process's file in force if it is the first, or if it serves and is not an old one.
-    pub(crate) async fn record_routes(&self, opening: &Opening) -> Result<()> {
-        let (pipeline, serves) = (self.pipeline(), !opening.serves.is_empty());
+    pub(crate) async fn record_file(&self, opening: &Opening) -> Result<()> {
+        let (pipeline, serves) = (self.file(), !opening.serves.is_empty());
         let open = self.get::<()>(&Key::sole(Kind::Open)).await?.is_some();
+        let before = self.wiring().await?;
+        let authority = if opening.alone {
+            Some(Authority::Adopt)
+        } else if serves && !before.has_left_behind(pipeline) {
+            Some(Authority::Serve)
+        } else {
+            // The first release left no record of its settings, and a draft must not make one.
+            (serves || before == Wiring::default()).then_some(Authority::Seed)
+        };
+        // Without a file, each process has the settings of its own variables.
+        if let Some(authority) = authority.filter(|_| !open) {
+            delivery::record(self, authority).await?;
+        }
         let step = |wiring: &mut Wiring| {
             if opening.alone {
                 *wiring = Wiring::default();
@@ -120,9 +143,6 @@ impl Ledger {
             }
         };
         let wiring = self.rewire(step).await?;
-        for dissent in wiring.dissent(pipeline).iter().filter(|_| !open) {
-            tracing::warn!("{dissent}");
-        }
         match wiring.dead_end(pipeline, &opening.serves) {
             Some(Stage { name, output, .. }) => Err(Error::Unusable(format!(
                 "`{name}` would write to `{output}`, which nothing reads any more: update this pipeline file, or run `proofmill adopt`"
@@ -131,9 +151,10 @@ impl Ledger {
         }
     }
 
-    /// Puts this process's file in force, even if it is an old one.
+    /// Puts this process's file in force, even if it is an old one or shortens a retention.
     pub async fn adopt_file(&self) -> Result<()> {
-        self.rewire(|wiring| wiring.adopt(self.pipeline())).await.map(drop)
+        self.rewire(|wiring| wiring.adopt(self.file())).await?;
+        delivery::record(self, Authority::Adopt).await
     }
 
     /// Sends no more messages to a stage or a collector. Says whether it was ever on record.
@@ -159,20 +180,11 @@ impl Ledger {
 
     /// Applies `step` until that holds. It must change nothing the second time.
     async fn rewire(&self, step: impl Fn(&mut Wiring)) -> Result<Wiring> {
-        let key = Key::sole(Kind::Route);
-        loop {
-            let stored = self.get::<Wiring>(&key).await?;
-            let before = stored.as_ref().map(|stored| stored.record.clone()).unwrap_or_default();
-            let mut wiring = before.clone();
+        let changed = |stored: Option<&Wiring>| {
+            let mut wiring = stored.cloned().unwrap_or_default();
             step(&mut wiring);
-            let holds = match stored {
-                _ if wiring == before => true,
-                Some(stored) => self.update(&key, &wiring, stored.revision).await?.is_some(),
-                None => self.create(&key, &wiring).await?.is_some(),
-            };
-            if holds {
-                return Ok(wiring);
-            }
-        }
+            wiring
+        };
+        self.modify(&Key::sole(Kind::Route), changed).await
     }
 }

@@ -60,6 +60,19 @@ impl FleetArgs {
         pipeline: Arc<Pipeline>,
         serves: Vec<String>,
     ) -> Result<Ledger> {
+        let ledger = self.connect_quietly(pipeline, serves).await?;
+        if !ledger.topology()?.is_open() {
+            ledger.drift().await?.iter().for_each(|drift| tracing::warn!("{drift}"));
+        }
+        Ok(ledger)
+    }
+
+    /// As [`Self::connect`], with no warning that the file differs from what is in force.
+    pub(crate) async fn connect_quietly(
+        &self,
+        pipeline: Arc<Pipeline>,
+        serves: Vec<String>,
+    ) -> Result<Ledger> {
         let options = self.options()?;
         let store = NatsStore::connect(&options, &pipeline).await.map_err(Failure::usage)?;
         if self.pipeline.is_none() {

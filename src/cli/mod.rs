@@ -79,7 +79,7 @@ pub(crate) enum Command {
     Cancel(commands::cancel::Args),
     /// Have an agent finish its proofs and take no more
     Drain(commands::drain::Args),
-    /// Put this pipeline file's routes and rules in force, as for a rollback
+    /// Put this pipeline file's routes, rules and [delivery] in force, even an older or shorter one
     Adopt(commands::adopt::Args),
     /// Retire a stage or collector, so that it gets no more messages
     Forget(commands::forget::Args),

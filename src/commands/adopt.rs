@@ -13,9 +13,9 @@ pub(crate) struct Args {
 
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
-        let ledger = self.fleet.connect(self.fleet.load(build)?, Vec::new()).await?;
+        let ledger = self.fleet.connect_quietly(self.fleet.load(build)?, Vec::new()).await?;
         ledger.adopt_file().await?;
-        say("The stages and collectors of this pipeline file are in force.");
+        say("The stages, collectors and [delivery] of this pipeline file are in force.");
         Ok(())
     }
 }

@@ -7,6 +7,7 @@ use futures_util::TryFutureExt;
 use proofmill_collector::Service;
 
 use super::daemon;
+use crate::afresh::after_each_rollback;
 use crate::cli::{FleetArgs, MetricsArgs, member_name};
 use crate::failure::{Failure, Result};
 use crate::push0::{Settings, Variables};
@@ -41,14 +42,19 @@ impl Args {
         let collectors: Vec<_> =
             pipeline.collectors.iter().map(|collector| collector.name.clone()).collect();
         self.metrics.serve(&pipeline, settings.as_ref()).await?;
-        let joining = async {
-            let ledger =
-                daemon::connect(&self.fleet, settings.as_ref(), pipeline, &collectors).await?;
-            let service = Service::join(ledger.clone(), &name, &build.strategies).await?;
-            tracing::info!("collector `{name}` serves [{}]", collectors.join(", "));
-            Ok((service.run(stop.clone()).err_into(), ledger))
-        };
-        daemon::live(joining, settings.as_ref(), &stop).await
+        let settings = settings.as_ref();
+        after_each_rollback(async |start| {
+            let joining = async {
+                let ledger =
+                    daemon::connect(&self.fleet, settings, pipeline.clone(), &collectors).await?;
+                start.note(&ledger).await?;
+                let service = Service::join(ledger.clone(), &name, &build.strategies).await?;
+                tracing::info!("collector `{name}` serves [{}]", collectors.join(", "));
+                Ok((service.run(stop.clone()).err_into(), ledger))
+            };
+            daemon::live(joining, settings, &stop).await
+        })
+        .await
     }
 
     /// push0's settings, if they take the place of a file.

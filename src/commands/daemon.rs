@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::notify;
 use crate::Build;
+use crate::afresh::after_each_rollback;
 use crate::cli::{FleetArgs, HostArgs, MetricsArgs};
 use crate::failure::Result;
 use crate::host::{Host, Role};
@@ -59,12 +60,17 @@ impl DaemonArgs {
         build: &Build,
     ) -> Result<()> {
         self.metrics.serve(&pipeline, settings).await?;
-        let joining = async {
-            let host = Host::prepare(&self.host, role, &pipeline, build).await?;
-            let ledger = connect(&self.fleet, settings, pipeline, host.stages()).await?;
-            Ok((host.join(ledger.clone(), shutdown.clone()).await?, ledger))
-        };
-        live(joining, settings, &shutdown.drain).await
+        after_each_rollback(async |start| {
+            let joining = async {
+                let host = Host::prepare(&self.host, role.clone(), &pipeline, build).await?;
+                let ledger =
+                    connect(&self.fleet, settings, pipeline.clone(), host.stages()).await?;
+                start.note(&ledger).await?;
+                Ok((host.join(ledger.clone(), shutdown.clone()).await?, ledger))
+            };
+            live(joining, settings, &shutdown.drain).await
+        })
+        .await
     }
 
     fn state(&self) -> Result<PathBuf> {

@@ -1,6 +1,7 @@
 //! `proofmill forget`
 
-use proofmill_ledger::NONE;
+use proofmill_ledger::{Key, Kind, Ledger, NONE};
+use proofmill_pipeline::json::printable;
 
 use crate::Build;
 use crate::cli::{FleetArgs, plain_name};
@@ -11,8 +12,11 @@ use crate::output::counted;
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// The stage or collector: the name that it had in the pipeline file, or its CONSUMER_NAME
-    #[arg(value_parser = plain_name)]
-    name: String,
+    #[arg(value_parser = plain_name, required_unless_present = "source")]
+    name: Option<String>,
+    /// Forget instead how far the block source of this queue has come. Stop that source first
+    #[arg(long, value_name = "QUEUE", conflicts_with_all = ["name", "drop"])]
+    source: Option<String>,
     /// Drop its unfinished tasks. Otherwise the hosts that still serve it finish them
     #[arg(long)]
     drop: bool,
@@ -22,7 +26,11 @@ pub(crate) struct Args {
 
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
-        let (ledger, name) = (self.fleet.open(build).await?, &self.name);
+        let pipeline = self.fleet.describe(build, None).await?;
+        let ledger = self.fleet.connect_quietly(pipeline, Vec::new()).await?;
+        let Some(name) = &self.name else {
+            return forget_source(&ledger, &self.source.unwrap_or_default()).await;
+        };
         let pipeline = ledger.pipeline();
         let is_listed = pipeline.stage(name).is_some()
             || pipeline.collectors.iter().any(|collector| collector.name == *name);
@@ -54,4 +62,14 @@ impl Args {
         });
         Ok(())
     }
+}
+
+async fn forget_source(ledger: &Ledger, queue: &str) -> Result<()> {
+    let (key, queue) = (Key::named(Kind::Source, queue), printable(queue));
+    if ledger.entry(&key).await?.is_none() {
+        return Err(Failure::usage(format!("no source has fed `{queue}`")));
+    }
+    ledger.delete(&key).await?;
+    say(format_args!("Forgot the source of `{queue}`. A new one starts at its --from."));
+    Ok(())
 }

@@ -9,10 +9,12 @@ use std::time::Duration;
 use futures_util::TryStreamExt;
 use proofmill_ledger::{Content, Ledger, Outcome, Released};
 use proofmill_pipeline::file::parse_duration;
-use proofmill_pipeline::task::Attachment;
+use proofmill_pipeline::task::{Attachment, Fork, Id};
 use proofmill_provers::AttachmentName;
 use serde_json::json;
+use tokio::time::Instant;
 
+use crate::afresh::after_each_rollback;
 use crate::cli::FleetArgs;
 use crate::failure::{Failure, Result};
 use crate::logging::say;
@@ -49,18 +51,42 @@ pub(crate) struct Files {
     attachments: Option<PathBuf>,
 }
 
+/// What has been printed, which a rollback of the store does not undo.
+#[derive(Default)]
+struct Printed {
+    count: usize,
+    ids: BTreeSet<Id>,
+    /// The highest block of each result that still stands.
+    standing: BTreeSet<u64>,
+    /// The fork of the last notice.
+    fork: Fork,
+}
+
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
         let pipeline = self.fleet.describe(build, self.queue.as_deref()).await?;
         if self.queue.as_ref().is_some_and(|queue| !self.fleet.awaits_reader(&pipeline, queue)) {
             load::choose_queue(self.queue.as_deref(), &pipeline.result_queues(), "a result queue")?;
         }
-        let deadline = self.timeout.map(|timeout| tokio::time::Instant::now() + timeout);
-        let ledger = self.fleet.look_at(pipeline).await?;
-        let (mut results, mut printed) = (ledger.results(self.queue.as_deref()), 0);
-        // The highest block of each result that was printed and still stands.
-        let mut standing = BTreeSet::new();
-        while self.count != Some(printed) {
+        let deadline = self.timeout.map(|timeout| Instant::now() + timeout);
+        let mut printed = Printed::default();
+        after_each_rollback(async |_| {
+            let ledger = self.fleet.look_at(pipeline.clone()).await?;
+            self.follow(&ledger, deadline, &mut printed).await
+        })
+        .await
+    }
+
+    async fn follow(
+        &self,
+        ledger: &Ledger,
+        deadline: Option<Instant>,
+        printed: &mut Printed,
+    ) -> Result<()> {
+        let mut results = ledger.results(self.queue.as_deref());
+        // A restored log begins with results that were printed before. Later ones are all new.
+        let mut seen = printed.ids.clone();
+        while self.count != Some(printed.count) {
             // The deadline never cuts a line short.
             let next = match deadline {
                 Some(deadline) => tokio::time::timeout_at(deadline, results.try_next()).await.ok(),
@@ -72,11 +98,19 @@ impl Args {
                     if self.fleet.pipeline.is_none()
                         && ledger.topology()?.readers(&outcome.queue).next().is_some() => {}
                 Some(Released::Result(outcome)) => {
-                    self.files.print(&ledger, &outcome).await?;
-                    standing.insert(outcome.blocks.last);
-                    printed += 1;
+                    if !seen.contains(&outcome.id) {
+                        self.files.print(ledger, &outcome).await?;
+                        printed.ids.insert(outcome.id);
+                        printed.standing.insert(outcome.blocks.last);
+                        printed.count += 1;
+                    }
                 }
-                Some(Released::Cancel { from, fork }) if !standing.split_off(&from).is_empty() => {
+                Some(Released::Cancel { fork, .. }) if fork <= printed.fork && !seen.is_empty() => {
+                }
+                Some(Released::Cancel { from, fork })
+                    if !printed.standing.split_off(&from).is_empty() =>
+                {
+                    printed.fork = fork;
                     if self.reorgs {
                         output::json(
                             &json!({ "cancelled": { "from_block": from, "fork": fork } }),
@@ -87,12 +121,14 @@ impl Args {
                     ));
                 }
                 Some(Released::CaughtUp) if !self.follow && self.count.is_none() => break,
-                Some(Released::Cancel { .. } | Released::CaughtUp) => {}
+                Some(Released::CaughtUp) => seen.clear(),
+                Some(Released::Cancel { fork, .. }) => printed.fork = fork,
                 None if self.follow && self.count.is_none() => break,
                 None => {
                     let of = self.count.map(|count| format!(" of {count}")).unwrap_or_default();
                     return Err(Failure::work(format!(
-                        "timed out with {printed}{of} results; `proofmill explain` says what the rest wait for"
+                        "timed out with {}{of} results; `proofmill explain` says what the rest wait for",
+                        printed.count
                     )));
                 }
             }

@@ -6,6 +6,7 @@ use proofmill_collector::source::{BlockId, Endpoint, Error, Payload, Source};
 use proofmill_pipeline::file::parse_duration;
 
 use super::cancel::block_number;
+use crate::afresh::after_each_rollback;
 use crate::cli::FleetArgs;
 use crate::failure::{Failure, Result};
 use crate::{Build, load, signals};
@@ -51,10 +52,15 @@ impl Args {
                     "an entry queue",
                 )?,
             };
-            let ledger = fleet.connect(pipeline, Vec::new()).await?;
-            let Err(error) =
-                Source { endpoint, queue, from, follow, payload, poll, pace }.run(ledger).await;
-            Err(error.into())
+            after_each_rollback(async |start| {
+                let ledger = fleet.connect(pipeline.clone(), Vec::new()).await?;
+                start.note(&ledger).await?;
+                let (endpoint, queue) = (endpoint.clone(), queue.clone());
+                let Err(error) =
+                    Source { endpoint, queue, from, follow, payload, poll, pace }.run(ledger).await;
+                Err(error.into())
+            })
+            .await
         };
         stop.run_until_cancelled(following).await.unwrap_or(Ok(()))
     }

@@ -27,8 +27,13 @@ impl Settings {
     pub(crate) async fn join(&self, fleet: &FleetArgs, pipeline: Arc<Pipeline>) -> Result<Ledger> {
         let (step, name) = (&self.step, &self.step.name);
         let (ledger, key) = (fleet.connect_bare().await?, Key::named(Kind::Settings, name));
+        ledger.quarantine().expect::<Step>(Kind::Settings);
         ledger.create(&key, step).await?;
-        if let Some(known) = ledger.get::<Step>(&key).await?.filter(|known| known.record != *step) {
+        let known = ledger.get::<Step>(&key).await?;
+        if known.is_none() {
+            // A name that was forgotten a moment ago cannot be created yet.
+            ledger.put(&key, step, None).await?;
+        } else if let Some(known) = known.filter(|known| known.record != *step) {
             let Step { inputs, output, .. } = &known.record;
             if !known.record.is_wired_as(step) {
                 return Err(Failure::usage(format!(
@@ -59,6 +64,7 @@ impl Settings {
 
 /// All the steps on record, for a command that looks at them or feeds them.
 pub(crate) async fn recorded(ledger: &Ledger) -> Result<Pipeline> {
+    ledger.quarantine().expect::<Step>(Kind::Settings);
     let entries = ledger.snapshot(vec![Filter::all(Kind::Settings)]).await?;
     let steps = entries.iter().map(|entry| entry.decode());
     let steps = steps.collect::<proofmill_ledger::Result<Vec<Step>>>()?;

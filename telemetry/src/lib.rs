@@ -15,7 +15,7 @@ use proofmill_ledger::Ledger;
 use proofmill_pipeline::task::Step;
 
 pub use http::serve;
-pub use metrics::{LeftOut, count_dropped_log_lines, count_left_out, watch_gpus};
+pub use metrics::{LeftOut, count_dropped_log_lines, count_left_out, count_rollback, watch_gpus};
 pub use pulse::pulse;
 pub use reporter::Reporter;
 pub use traces::{Exporter, span};

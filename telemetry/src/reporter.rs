@@ -66,6 +66,11 @@ impl Drop for Reporter {
     }
 }
 
+/// How many bad items the service has met.
+pub(crate) fn quarantined() -> u64 {
+    lock(&SERVICE).as_ref().map_or(0, |service| service.ledger.quarantine().count())
+}
+
 /// A restart would not help a process that waits for the store, so that one is live.
 pub(crate) async fn liveness() -> Result<(), &'static str> {
     timeout(LOOP_DEADLINE, pulse()).await.map_err(|_| "its loop is stuck")

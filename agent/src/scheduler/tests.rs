@@ -91,7 +91,10 @@ impl Rig {
             let (version, lease, process) = Default::default();
             let (role, offer) = (Role::Agent, self.scheduler.offer());
             let holder = holder(host);
-            (role.member_id(host), Member { holder, role, version, lease, offer, process })
+            (
+                Id::named(host).with(role.to_string()),
+                Member { holder, role, version, lease, offer, process },
+            )
         };
         let fleet: BTreeMap<_, _> = hosts.iter().map(member).collect();
         self.scheduler.on_fleet(fleet.into(), self.start);

@@ -78,6 +78,7 @@ impl Source {
     pub async fn run(self, ledger: Ledger) -> Result<Infallible> {
         let (mut rpc, key) =
             (Rpc::new(self.endpoint.clone()), Key::named(Kind::Source, &self.queue));
+        ledger.quarantine().expect::<Position>(Kind::Source);
         let position = self.begin(&ledger, &key, &mut rpc).await?;
         let inlet = ledger.inlet(&self.queue, position.first).await?;
         let (queue, next) = (&self.queue, position.next);
@@ -93,8 +94,12 @@ impl Source {
     async fn begin(&self, ledger: &Ledger, key: &Key, rpc: &mut Rpc) -> Result<Position> {
         let (chain, queue) = (rpc.chain_id().await?, &self.queue);
         loop {
-            if let Some(Versioned { record: position, .. }) = ledger.get::<Position>(key).await? {
+            if let Some(Versioned { record: position, revision }) =
+                ledger.get::<Position>(key).await?
+            {
                 if position.chain == chain {
+                    // Written by this release, it no longer holds back the fleet's format.
+                    ledger.update(key, &position, revision).await?;
                     return Ok(position);
                 }
                 return Err(Error::Unusable(format!(
@@ -112,10 +117,11 @@ impl Source {
             };
             if let Some(first) = first {
                 let fork = ledger.current_forks().await?.latest();
-                ledger.create(key, &Position::new(chain, first, fork)).await?;
-            } else {
-                sleep(self.poll).await;
+                if ledger.create(key, &Position::new(chain, first, fork)).await?.is_some() {
+                    continue;
+                }
             }
+            sleep(self.poll).await;
         }
     }
 }
@@ -209,7 +215,7 @@ impl Follower {
             if self.source.payload == Payload::Number { number.to_string() } else { json };
         let task = InputTask { line: 1, block: number, payload };
         position.pending = Some((id, self.inlet.seal(self.key.id, id, task, fork).await?));
-        position.advance(hash, self.ledger.pipeline().delivery.reorg_depth.min(MOST_HASHES));
+        position.advance(hash, self.ledger.delivery().reorg_depth.min(MOST_HASHES));
         // If the write was lost or beaten, the next step reads what stands.
         if let Some(revision) = self.ledger.update(&self.key, &position, revision).await? {
             self.complete(Versioned { record: position, revision }, Freshness::Since(began))

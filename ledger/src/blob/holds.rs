@@ -156,7 +156,13 @@ impl Ledger {
             let Some(record) = self.find(record).await? else { return Ok(false) };
             let is_pending = String::from_utf8_lossy(&record.value).contains(&handoff.to_string());
             let may_come = unused_since.is_some_and(|since| record.revision < since);
-            return Ok((is_pending || may_come) && !self.is_done(handoff).await?);
+            if !(is_pending || may_come) || self.is_done(handoff).await? {
+                return Ok(false);
+            }
+            // The uploader may have lost, or died, and the record may never change again. Once it
+            // has been written anew, no decision that was planned before can be stored.
+            let fence = || self.store().update(&record.key, record.value.clone(), record.revision);
+            return Ok(is_pending || self.patiently(fence).await?.is_none());
         }
         for id in hold.ids() {
             if self.find(id).await?.is_some() {
@@ -167,6 +173,10 @@ impl Ledger {
     }
 
     async fn collect(&self, blob: Id, revision: Revision) -> Result<()> {
+        if crate::backup::is_under_way(self).await? {
+            // A later sweep gets it.
+            return Ok(());
+        }
         let condemned = self.update(&key(blob), &Holds::new(), revision).await?.is_some();
         if condemned || self.is_collected(blob).await? {
             self.patiently(|| self.store().delete_chunks(blob)).await?;

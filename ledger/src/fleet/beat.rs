@@ -2,22 +2,22 @@
 
 use std::time::Duration;
 
-use futures_util::TryStreamExt;
 use proofmill_pipeline::task::Id;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::Member;
-use crate::store::Event;
-use crate::{Filter, Kind, Ledger, Result};
+use crate::{Kind, Ledger, Result};
 
-/// How long a newcomer waits for the earlier holder of its name to speak up, on a store with no delay.
-const CHALLENGE_PATIENCE: Duration = Duration::from_millis(500);
-const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(1);
+const BETWEEN_CHALLENGES: Duration = Duration::from_millis(250);
+/// A round that takes longer met an outage, in which the holder could not have answered.
+const LONGEST_ROUND: Duration = Duration::from_millis(1500);
+/// Under a lease of hours, a host that restarts in a new container must not idle for one.
+const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Beat {
+pub(crate) enum Beat {
     Alive {
         incarnation: Id,
         serial: u64,
@@ -26,26 +26,33 @@ pub(super) enum Beat {
     Challenge,
 }
 
-/// Whether a live process has the name that `me` wants.
-pub(super) async fn answers_challenge(ledger: &Ledger, me: &Member) -> Result<bool> {
-    let key = me.key(Kind::Beat);
-    let mut watch = ledger.watch(vec![Filter::key(key.clone())]);
-    while !matches!(watch.try_next().await?, Some(Event::CaughtUp) | None) {}
-
-    let began = Instant::now();
-    let asked = ledger.put(&key, &Beat::Challenge, Some(me.lease)).await?;
-    // A store that is slow to take the question is as slow to pass it on and to take the answer.
-    let patience = CHALLENGE_PATIENCE + 4 * began.elapsed().min(LONGEST_ROUND_TRIP);
-    let answer = async {
-        while let Some(event) = watch.try_next().await? {
-            if let Event::Put(entry) = event
-                && entry.revision > asked
-                && matches!(entry.decode()?, Beat::Alive { .. })
-            {
-                return Ok(true);
-            }
+/// Whether a live process has the name that `me` wants. A holder that is silent keeps its name for
+/// as long as it keeps its tasks: for its lease.
+pub(super) async fn is_name_taken(ledger: &Ledger, me: &Member) -> Result<bool> {
+    let (key, mut silent_since) = (me.key(Kind::Beat), None);
+    loop {
+        let began = Instant::now();
+        let Some(holder) = ledger.get::<Member>(&me.key(Kind::Member)).await? else {
+            return Ok(false);
+        };
+        let patience = holder.record.lease.min(LONGEST_WAIT);
+        if me.has_outlived(&holder.record) {
+            return Ok(false);
         }
-        Ok(false)
-    };
-    timeout(patience, answer).await.unwrap_or(Ok(false))
+        ledger.put(&key, &Beat::Challenge, Some(me.lease)).await?;
+        sleep(BETWEEN_CHALLENGES).await;
+        if matches!(ledger.get(&key).await?.map(|beat| beat.record), Some(Beat::Alive { .. })) {
+            return Ok(true);
+        }
+        if silent_since.is_none() {
+            let (role, name) = (me.role, &me.holder.host);
+            tracing::info!("waiting up to {patience:?} for an earlier {role} `{name}` to answer");
+        }
+        let since = silent_since.get_or_insert(began);
+        if began.elapsed() > LONGEST_ROUND {
+            *since = Instant::now();
+        } else if since.elapsed() >= patience {
+            return Ok(false);
+        }
+    }
 }

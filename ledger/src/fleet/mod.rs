@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
+pub(crate) use self::beat::Beat;
 use self::presence::Presence;
 pub use self::process::Process;
 use crate::{Error, Filter, Key, Kind, Ledger, Result};
@@ -32,6 +33,7 @@ pub enum Role {
 
 impl Role {
     /// Where a [`Fleet`] has the member of this role and name.
+    #[deprecated(note = "look for the member among the fleet's values")]
     pub fn member_id(self, name: &str) -> Id {
         self.key(Kind::Member, name).id
     }
@@ -88,6 +90,11 @@ impl Member {
         self.role.key(kind, &self.holder.host)
     }
 
+    /// The last member to die has nobody to strike it off, but its heartbeat expires.
+    pub(crate) async fn is_alive(&self, ledger: &Ledger) -> Result<bool> {
+        Ok(ledger.get::<Beat>(&self.key(Kind::Beat)).await?.is_some())
+    }
+
     fn has_outlived(&self, other: &Self) -> bool {
         let processes = self.process.as_ref().zip(other.process.as_ref());
         processes.is_some_and(|(own, other)| own.has_outlived(other))
@@ -107,7 +114,7 @@ pub struct Membership {
 }
 
 impl Membership {
-    /// Joins the fleet. An earlier process of this name loses its leases at once, unless it is alive.
+    /// Joins the fleet, in place of an earlier process of this name that has ended or stays silent.
     pub async fn join(ledger: &Ledger, role: Role, holder: Holder, offer: Offer) -> Result<Self> {
         let me = Member {
             holder,
@@ -174,12 +181,11 @@ impl Ledger {
 
     /// The members that have been heard from within their lease, with their adverts.
     pub async fn live_members(&self) -> Result<Vec<Member>> {
-        // The last member to die has nobody to strike it off, but its heartbeat expires.
         let entries = self.snapshot(vec![Filter::all(Kind::Member)]).await?;
         let mut members = Vec::new();
         for entry in entries {
             let member: Member = entry.decode()?;
-            if self.get::<beat::Beat>(&member.key(Kind::Beat)).await?.is_some() {
+            if member.is_alive(self).await? {
                 members.push(member);
             }
         }

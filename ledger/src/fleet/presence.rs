@@ -10,10 +10,9 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::beat::{Beat, answers_challenge};
+use super::beat::{Beat, is_name_taken};
 use super::liveness::{Liveness, Scope};
 use super::{Fleet, Member, Offer, steward};
-use crate::record::encode;
 use crate::store::{Entry, Event, Revision, Watch};
 use crate::{Error, Filter, Key, Kind, Ledger, Result, Versioned};
 
@@ -43,10 +42,7 @@ impl Presence {
         offers: watch::Receiver<Offer>,
         fleet: watch::Sender<Fleet>,
     ) -> Result<Self> {
-        if let Some(earlier) = ledger.get::<Member>(&me.key(Kind::Member)).await?
-            && !me.has_outlived(&earlier.record)
-            && answers_challenge(&ledger, &me).await?
-        {
+        if is_name_taken(&ledger, &me).await? {
             return Err(name_taken(&me));
         }
         let registered = ledger.put(&me.key(Kind::Member), &me, None).await?;
@@ -116,12 +112,11 @@ impl Presence {
         (self.serial, self.last_sent) = (self.serial + 1, Instant::now());
         self.sent.truncate(BEATS_REMEMBERED);
         self.sent.push_front((self.serial, self.last_sent));
-        let beat =
-            encode(&Beat::Alive { incarnation: self.me.holder.incarnation, serial: self.serial });
-        let key = self.me.key(Kind::Beat);
-        let put = self.ledger.store().put(&key, beat, Some(self.me.lease));
-        match timeout(self.ledger.pipeline().delivery.heartbeat, put).await {
-            Ok(Ok(_)) => {}
+        let beat = Beat::Alive { incarnation: self.me.holder.incarnation, serial: self.serial };
+        let (key, guard) = (self.me.key(Kind::Beat), self.ledger.guard());
+        let put = self.ledger.store().put(&key, self.ledger.encode(&beat), Some(self.me.lease));
+        match timeout(self.ledger.pipeline().delivery.heartbeat, guard.once(put)).await {
+            Ok(Ok(revision)) => guard.rollback.saw_revision(revision),
             Ok(Err(error)) if !error.is_passing() => return Err(error),
             Ok(Err(error)) => {
                 if matches!(error, Error::Full(_)) {
@@ -166,12 +161,15 @@ impl Presence {
         let removal = async {
             // A watch that lags skips heartbeats that have been overwritten. The leader has the last.
             let last = self.ledger.store().get(&Key::new(Kind::Beat, beat)).await?;
+            let last = last.filter(|last| matches!(last.decode(), Ok(Beat::Alive { .. })));
             if last.is_some_and(|last| self.liveness.heard(beat, last.revision, Instant::now())) {
                 return Ok(None);
             }
             self.ledger.store().remove(&key, dead.revision).await
         };
-        match timeout(self.ledger.pipeline().delivery.heartbeat, removal).await {
+        match timeout(self.ledger.pipeline().delivery.heartbeat, self.ledger.guard().once(removal))
+            .await
+        {
             Ok(Ok(Some(_))) => tracing::warn!(
                 "the {role} `{}` was silent for {lease:?}, and is taken for dead",
                 holder.host

@@ -6,7 +6,9 @@ use std::time::Duration;
 use futures_util::{StreamExt, future, stream};
 use tokio::time::sleep;
 
+use crate::format::move_up_when_ready;
 use crate::intake::Intake;
+use crate::results::watch_for_strays;
 use crate::store::{Event, Revision};
 use crate::submit::BUDGET_CHECK;
 use crate::{Filter, IN_FLIGHT, Key, Kind, Ledger, Pressure, Result};
@@ -16,7 +18,8 @@ const LOOKS_PER_SWEEP: u32 = 10;
 const EVENTS_AT_ONCE: usize = 1024;
 
 pub(super) async fn serve(ledger: Ledger) -> Result<Infallible> {
-    let (never, _) = future::try_join(regulate(&ledger), sweep(&ledger)).await?;
+    let (strays, format) = (watch_for_strays(&ledger), move_up_when_ready(&ledger));
+    let (never, ..) = future::try_join4(regulate(&ledger), sweep(&ledger), strays, format).await?;
     Ok(never)
 }
 
@@ -32,6 +35,7 @@ async fn regulate(ledger: &Ledger) -> Result<Infallible> {
     let mut gauge = ledger.gauge()?;
     let (mut published, mut published_at) = (Pressure::default(), 0);
     loop {
+        gauge.follow(&*ledger.topology()?);
         if gauge.is_caught_up() && gauge.pressure() != published {
             published = gauge.pressure();
             published_at = ledger.put(&Key::sole(Kind::Pressure), &published, None).await?;
@@ -40,7 +44,7 @@ async fn regulate(ledger: &Ledger) -> Result<Infallible> {
         if let Some(intake) = &mut intake {
             admitted = intake.admit(&mut gauge).await?;
         }
-        let waits_for_budget = ledger.pipeline().delivery.max_store.is_some()
+        let waits_for_budget = ledger.delivery().max_store.is_some()
             && intake.as_ref().is_some_and(Intake::is_waiting);
         tokio::select! {
             biased;
@@ -65,10 +69,10 @@ async fn regulate(ledger: &Ledger) -> Result<Infallible> {
 
 /// Its progress is on record, or stewards that change often would never get to a second sweep.
 async fn sweep(ledger: &Ledger) -> Result<Infallible> {
-    let interval = ledger.pipeline().delivery.keep_results.min(LONGEST_SWEEP_INTERVAL);
-    // Of a kind that nobody watches. The timer is a record that expires when a sweep is due.
+    // The timer is a record that expires when a sweep is due.
     let [timer, mark] = ["sweep timer", "sweep mark"].map(|name| Key::named(Kind::Format, name));
     loop {
+        let interval = ledger.delivery().keep_results.min(LONGEST_SWEEP_INTERVAL);
         let swept_at = ledger.get::<Revision>(&mark).await?.map_or(0, |mark| mark.record);
         for _ in 0..LOOKS_PER_SWEEP {
             if ledger.get::<()>(&timer).await?.is_none() {

@@ -137,6 +137,22 @@ pub trait Store: Send + Sync + 'static {
         Ok(None)
     }
 
+    /// A count that rises whenever contact with the store has been lost, however briefly.
+    fn interruptions(&self) -> u64 {
+        0
+    }
+
+    /// The revision of the latest write, or 0 if any part of the store is missing. `None` for a
+    /// store that cannot go back in time under a running process.
+    async fn last_revision(&self) -> Result<Option<Revision>> {
+        Ok(None)
+    }
+
+    /// The last notice in the log, if the log can be from a later moment than the records.
+    async fn last_notice(&self) -> Result<Option<LogEntry>> {
+        Ok(None)
+    }
+
     /// Where the trail goes, if one is kept.
     fn trail(&self) -> Option<&TrailStream> {
         None

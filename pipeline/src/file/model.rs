@@ -49,7 +49,8 @@ impl Pipeline {
 }
 
 /// How tasks are leased and retried.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(default)]
 pub struct Delivery {
     /// How often a host says that it is alive.
     pub heartbeat: Duration,

@@ -11,6 +11,7 @@ use proofmill_ledger::{Filter, Kind, Ledger};
 use tokio::time::{sleep, timeout};
 
 use self::report::Report;
+use crate::afresh::after_each_rollback;
 use crate::cli::FleetArgs;
 use crate::failure::Result;
 use crate::{Build, output};
@@ -32,14 +33,22 @@ pub(crate) struct Args {
 
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
-        let ledger = self.fleet.look(build).await?;
-        if !self.watch {
-            return self.show(&ledger, build).await;
-        }
+        after_each_rollback(async |_| {
+            let ledger = self.fleet.look(build).await?;
+            if self.watch {
+                self.follow(&ledger, build).await
+            } else {
+                self.show(&ledger, build).await
+            }
+        })
+        .await
+    }
+
+    async fn follow(&self, ledger: &Ledger, build: &Build) -> Result<()> {
         let shown = [Kind::Task, Kind::Input, Kind::Member, Kind::Route, Kind::Drain];
         let mut changes = ledger.watch(shown.map(Filter::all).to_vec());
         loop {
-            self.show(&ledger, build).await?;
+            self.show(ledger, build).await?;
             sleep(SHORTEST_PAUSE).await;
             // Ages grow, and the last host dies, with no change to any record.
             let mut change = timeout(ledger.pipeline().delivery.lease, changes.next()).await.ok();

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use proofmill_ledger::fleet::Role;
+use proofmill_ledger::format;
 use proofmill_pipeline::file::format_duration;
 use proofmill_pipeline::json::escaped;
 
-use super::report::{Gpu, Host, Queue, Report};
+use super::report::{Gpu, Host, Quarantined, Queue, Report};
 use crate::diagnosis::{Finding, Plight};
 use crate::failure::Result;
 use crate::output::{counted, line, or_dash, table};
@@ -17,6 +18,12 @@ pub(super) fn report(report: &Report) -> Result<()> {
     headline(report)?;
     for disagreement in &report.disagreements {
         line(format_args!("warning: {}", escaped(disagreement)))?;
+    }
+    if let Some(seconds) = report.rollback_seconds {
+        line(format_args!(
+            "warning: the store went back in time {} ago: submit again any work that it has lost",
+            format_duration(Duration::from_secs(seconds))
+        ))?;
     }
     line("")?;
     if report.hosts.is_empty() {
@@ -34,7 +41,35 @@ pub(super) fn report(report: &Report) -> Result<()> {
     let header = ["QUEUE", "READ BY", "WAITING", "RUNNING", "DEAD", "OLDEST BLOCK", "OLDEST TASK"];
     table(header, report.queues.iter().map(queue))?;
     list("dead task", &report.dead)?;
-    list("orphaned task", &report.orphaned)
+    list("orphaned task", &report.orphaned)?;
+    quarantined(&report.quarantined)?;
+    stored_format(&report.format)
+}
+
+fn quarantined(items: &[Quarantined]) -> Result<()> {
+    if items.is_empty() {
+        return Ok(());
+    }
+    line(format_args!(
+        "\n{} (see `proofmill dead list`):",
+        counted(items.len(), "quarantined item")
+    ))?;
+    let mut shown = items.iter().take(FINDINGS_SHOWN);
+    shown.try_for_each(|item| line(format_args!("  {}  {}", item.id, escaped(&item.reason))))
+}
+
+fn stored_format(
+    format::Status { version, newest, held_back_by, .. }: &format::Status,
+) -> Result<()> {
+    let names: Vec<_> = held_back_by.iter().map(|blocker| escaped(&blocker.to_string())).collect();
+    let next = if version == newest {
+        String::new()
+    } else if names.is_empty() {
+        format!(" Nothing holds back format {newest}.")
+    } else {
+        format!(" Format {newest} waits for an upgrade of {}.", names.join(", "))
+    };
+    line(format_args!("\nThe fleet writes format {version}.{next}"))
 }
 
 fn headline(Report { cause, waiting, hosts, .. }: &Report) -> Result<()> {

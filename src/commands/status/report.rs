@@ -6,8 +6,8 @@ use proofmill_agent::{Advert, Device, drained_hosts};
 use proofmill_collector::{Strategies, disputes};
 use proofmill_hwprofiles::Health;
 use proofmill_ledger::fleet::{Member, Role};
-use proofmill_ledger::{Key, Ledger, Result};
-use proofmill_pipeline::task::{Stamp, State, Task};
+use proofmill_ledger::{Filter, Key, Kind, Ledger, Rejected, Result, format, rollback, scan};
+use proofmill_pipeline::task::{Id, Stamp, State, Task};
 use serde::{Deserialize, Serialize};
 
 use crate::diagnosis::{Diagnosis, Finding, Plight, diagnose};
@@ -24,6 +24,17 @@ pub(super) struct Report {
     pub queues: Vec<Queue>,
     pub dead: Vec<Finding>,
     pub orphaned: Vec<Finding>,
+    /// Messages and records that could not be read.
+    pub quarantined: Vec<Quarantined>,
+    pub format: format::Status,
+    /// How long ago the store went back in time, if that was within a day.
+    pub rollback_seconds: Option<u64>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Quarantined {
+    pub id: Id,
+    pub reason: String,
 }
 
 #[derive(Serialize)]
@@ -72,18 +83,29 @@ impl Report {
                 format!("`{}` has stood down from `{collector}`: {why}", member.holder.host)
             })
         });
-        let own = wiring.dissent(ledger.pipeline());
+        let rollback = rollback::noted(ledger).await?;
         let all = |state| findings.iter().filter(|each| each.state == state).cloned().collect();
         Ok(Self {
             cause: hold_up.next(),
             waiting: hold_up.collect(),
-            disagreements: of_hosts.chain(own.iter().map(ToString::to_string)).collect(),
+            disagreements: of_hosts.chain(ledger.drift().await?).collect(),
             hosts: hosts(members, tasks, &drained),
             queues: queues(&diagnosis, Stamp::now()),
             dead: all(Plight::Dead),
             orphaned: all(Plight::Orphaned),
+            quarantined: quarantined(ledger).await?,
+            format: format::status(ledger).await?,
+            rollback_seconds: rollback.map(|noted| Stamp::now().since(noted).as_secs()),
         })
     }
+}
+
+async fn quarantined(ledger: &Ledger) -> Result<Vec<Quarantined>> {
+    scan(ledger.watch(vec![Filter::all(Kind::Rejected)]), |entry| {
+        let Rejected { reason, routine, .. } = entry.decode()?;
+        Ok((!routine).then_some(Quarantined { id: entry.key.id, reason }))
+    })
+    .await
 }
 
 fn hosts(members: &[Member], tasks: &[(Key, Task)], drained: &[String]) -> Vec<Host> {

@@ -10,7 +10,7 @@ use std::collections::HashMap;
 use std::sync::{Mutex, OnceLock, Weak};
 
 use prometheus::core::Collector;
-use prometheus::{GaugeVec, Opts, Registry, Result, TextEncoder};
+use prometheus::{GaugeVec, IntCounter, Opts, Registry, Result, TextEncoder};
 use proofmill_hwprofiles::{Monitor, Readings};
 use proofmill_pipeline::file::Pipeline;
 use proofmill_pipeline::task::Step;
@@ -31,7 +31,8 @@ pub(crate) struct Metrics {
     counters: Family,
     steps: Steps,
     census: Mutex<Weak<Mutex<Census>>>,
-    gpus: OnceLock<Readings>,
+    rollbacks: IntCounter,
+    gpus: Mutex<Option<Readings>>,
 }
 
 /// Metrics that share the prefix and the `pipeline` label.
@@ -43,9 +44,13 @@ pub(crate) fn turn_on(pipeline: &Pipeline) -> Result<&'static Metrics> {
         pipeline: pipeline.name.clone(),
         classes: ClassLabels::new(pipeline),
         steps: Steps::new(&counters, pipeline)?,
+        rollbacks: counters.add(IntCounter::new(
+            "store_rollbacks_total",
+            "Times that the store went back in time.",
+        )?)?,
         counters,
         census: Mutex::default(),
-        gpus: OnceLock::new(),
+        gpus: Mutex::default(),
     };
     Ok(METRICS.get_or_init(|| metrics))
 }
@@ -67,10 +72,17 @@ pub fn count_left_out(collector: &str, why: LeftOut) {
     }
 }
 
+/// Counts a fresh start on a store that went back in time.
+pub fn count_rollback() {
+    if let Some(metrics) = METRICS.get() {
+        metrics.rollbacks.inc();
+    }
+}
+
 /// Reports this host's GPUs, as `monitor` last saw them.
 pub fn watch_gpus(monitor: &Monitor) {
     if let Some(metrics) = METRICS.get() {
-        metrics.gpus.get_or_init(|| monitor.readings());
+        *lock(&metrics.gpus) = Some(monitor.readings());
     }
 }
 
@@ -81,11 +93,14 @@ impl Metrics {
         let build = gauges.gauge("build_info", "The version of proofmill.", &["version"])?;
         build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1.0);
         logs::report(&gauges)?;
+        let quarantined =
+            IntCounter::new("quarantined_total", "Bad records and stray results that were met.")?;
+        gauges.add(quarantined)?.inc_by(crate::reporter::quarantined());
         let census = lock(&self.census).upgrade();
         if let Some(census) = census {
             lock(&census).report(&gauges)?;
         }
-        if let Some(readings) = self.gpus.get() {
+        if let Some(readings) = &*lock(&self.gpus) {
             gpus::report(&readings.latest(), &gauges)?;
         }
         TextEncoder::new().encode_to_string(&[gauges.0.gather(), self.counters.0.gather()].concat())

@@ -7,16 +7,17 @@ use std::time::Duration;
 use futures_util::TryStreamExt;
 use proofmill_ledger::fleet::{Membership, Offer, Role};
 use proofmill_ledger::store::Entry;
-use proofmill_ledger::{Error, Kind, Ledger, Released};
+use proofmill_ledger::{Error, Key, Kind, Ledger, Released};
 use proofmill_pipeline::task::{Fork, Id, Message, State, Task};
 use serde_json::Value;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::link::Link;
+use crate::fleet::{Fleet, Process};
+use crate::link::{Blow, Link};
 use crate::operator::retry_dead;
 use crate::scenario::{Scenario, Span};
 use crate::witness::unpack;
-use crate::world::World;
+use crate::world::{World, millis};
 
 const TIME_TO_RECOVER: Duration = Duration::from_secs(180);
 /// Longer than a timeout and the pause after it, so that no request is still to be repeated.
@@ -70,6 +71,37 @@ fn unfinished(world: &World) -> Vec<Entry> {
     all.into_iter().flatten().map(|(entry, _)| entry).filter(|entry| !is_kept(entry)).collect()
 }
 
+/// Each bad record has left its place, and an operator can find it.
+pub(crate) fn quarantine(world: &World) -> Result<(), String> {
+    let (disk, garbage) = (world.disk(), world.witness().garbage.clone());
+    let rejected = disk.all(Kind::Rejected);
+    let is_shown = |key: &Key| {
+        let mut values = rejected.iter().map(|(entry, _)| String::from_utf8_lossy(&entry.value));
+        values.any(|value| value.contains(&key.to_string()))
+    };
+    match garbage.iter().find(|key| disk.get(key).is_some() || !is_shown(key)) {
+        Some(key) => Err(format!("the bad record {key} was not quarantined")),
+        None => Ok(()),
+    }
+}
+
+/// In fair weather, a clone does not get the name of an agent that stalls within its lease.
+pub(crate) async fn names(world: &World, fleet: &Fleet, ledger: &Ledger) -> Result<(), String> {
+    if world.scenario.faults > 0 {
+        return Ok(());
+    }
+    let Process { name, link, .. } = fleet.seats[0].lock().unwrap().clone();
+    link.strike(Blow::Stall(millis(0..2800)));
+    match Membership::join(ledger, Role::Agent, ledger.incarnate(&name), Offer::default()).await {
+        Err(Error::NameTaken { .. }) => {
+            sleep_until(world.weather().clear_at + QUIET).await;
+            Ok(())
+        }
+        Err(error) => Err(text(error)),
+        Ok(_) => Err(format!("a clone ousted the live agent {name}")),
+    }
+}
+
 /// A reader that heeds the notices of cancels is left with each part of the final chain, once.
 pub(crate) async fn results(world: &World, ledger: &Ledger) -> Result<(), String> {
     let (mut released, mut standing, mut ids) = (ledger.results(None), Vec::new(), BTreeSet::new());
@@ -116,7 +148,9 @@ pub(crate) async fn storage(world: &Arc<World>) -> Result<(), String> {
     let mut pipeline = (*world.pipeline).clone();
     let delivery = &mut pipeline.delivery;
     (delivery.heartbeat, delivery.lease, delivery.keep_results) = (HOUR, 5 * HOUR, HOUR);
-    let ledger = world.open_as(&Link::new(world, false), Arc::new(pipeline)).await.map_err(text)?;
+    let open = async || world.open_as(&Link::new(world, false), Arc::new(pipeline.clone())).await;
+    open().await.map_err(text)?.adopt_file().await.map_err(text)?;
+    let ledger = open().await.map_err(text)?;
     ledger.forget_members().await.map_err(text)?;
     let steward =
         Membership::join(&ledger, Role::Collector, ledger.incarnate("steward"), Offer::default());

@@ -13,6 +13,7 @@ use tokio::time::Instant;
 const TOMBSTONE_LIFETIME: Duration = Duration::from_secs(30);
 /// Some scenarios shorten `keep_results` only to have blobs swept often. The audit needs the results.
 const SHORTEST_RESULT_LIFETIME: Duration = Duration::from_secs(3600);
+pub(crate) const GARBAGE: &str = r#"{"v":1,"r":"garbage"}"#;
 
 /// A bug put into the store on purpose, which the checks must notice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +26,7 @@ pub(crate) enum Sabotage {
     KeepsChunks,
 }
 
+#[derive(Clone)]
 struct Stored {
     /// With an empty value, a tombstone.
     entry: Entry,
@@ -44,7 +46,7 @@ pub(crate) struct Disk {
     pub log: Vec<LogEntry>,
     /// Every write but the heartbeats, since this was last emptied.
     pub journal: Vec<Entry>,
-    revision: Revision,
+    pub revision: Revision,
     /// By id, and then in the order of their writes.
     records: BTreeMap<u128, Vec<Stored>>,
     expiries: BTreeSet<(Instant, u128, Revision)>,
@@ -53,6 +55,20 @@ pub(crate) struct Disk {
 }
 
 impl Disk {
+    /// All that it holds, with no watch open.
+    pub(crate) fn copy(&self) -> Self {
+        Self {
+            sabotage: self.sabotage,
+            chunks: self.chunks.clone(),
+            log: self.log.clone(),
+            revision: self.revision,
+            records: self.records.clone(),
+            expiries: self.expiries.clone(),
+            appended: self.appended.clone(),
+            ..Self::default()
+        }
+    }
+
     pub(crate) fn create(&mut self, key: &Key, value: Bytes) -> Option<Revision> {
         let forgets = self.sabotage == Some(Sabotage::ForgetsMarkers);
         let counts = |entry: &Entry| !forgets || (entry.key == *key && !entry.value.is_empty());
@@ -100,10 +116,11 @@ impl Disk {
         last.filter(|entry| entry.key.kind != Kind::Done && !entry.value.is_empty()).cloned()
     }
 
-    /// The records of one kind, each with the time of its write.
+    /// The sound records of one kind, each with the time of its write.
     pub(crate) fn all(&self, kind: Kind) -> Vec<(Entry, Instant)> {
         let all = self.records.values().flatten();
         all.filter(|Stored { entry, .. }| entry.key.kind == kind && !entry.value.is_empty())
+            .filter(|stored| stored.entry.value != GARBAGE)
             .map(|stored| (stored.entry.clone(), stored.written))
             .collect()
     }

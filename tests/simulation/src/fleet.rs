@@ -1,6 +1,5 @@
 //! The processes, each restarted whenever it ends, as a service manager would.
 
-use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -14,7 +13,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::link::Link;
-use crate::operator::{self, Command};
+use crate::operator;
 use crate::prover::Prover;
 use crate::scenario::strategies;
 use crate::world::{World, millis, one_in, pick};
@@ -39,7 +38,7 @@ pub(crate) struct Process {
 enum Program {
     Agent,
     Collector,
-    Operator(VecDeque<Command>),
+    Operator,
 }
 
 impl Fleet {
@@ -47,9 +46,8 @@ impl Fleet {
         let scenario = &world.scenario;
         let agents = (0..scenario.agents).map(|_| Program::Agent);
         let collectors = if world.pipeline.collectors.is_empty() { 0 } else { scenario.collectors };
-        let programs = agents
-            .chain((0..collectors).map(|_| Program::Collector))
-            .chain([Program::Operator(operator::script(scenario))]);
+        let programs =
+            agents.chain((0..collectors).map(|_| Program::Collector)).chain([Program::Operator]);
         let closing = CancellationToken::new();
         let start = |program| {
             let seat = Arc::new(Mutex::new(Process::new(world, None)));
@@ -57,6 +55,10 @@ impl Fleet {
         };
         let (seats, supervisors) = programs.map(start).unzip();
         Self { seats, supervisors, closing }
+    }
+
+    pub(crate) fn operator(&self) -> Process {
+        self.seats.last().unwrap().lock().unwrap().clone()
     }
 
     pub(crate) async fn stop(self) -> Result<(), String> {
@@ -80,7 +82,7 @@ impl Process {
 async fn supervise(
     world: Arc<World>,
     seat: Arc<Mutex<Process>>,
-    mut program: Program,
+    program: Program,
     closing: CancellationToken,
 ) {
     loop {
@@ -95,6 +97,7 @@ async fn supervise(
         match ended {
             // A late write of the name's last bearer can look like a rival.
             Ok(()) | Err(Error::NameTaken { .. }) => {}
+            Err(error) if error.is_rollback() && world.restores() > 0 => {}
             Err(error) => world.witness().report(format!("{name} gave up: {error}")),
         }
         if closing.is_cancelled() {
@@ -108,7 +111,7 @@ async fn supervise(
 }
 
 impl Program {
-    async fn run(&mut self, world: &Arc<World>, process: &Process) -> Result<()> {
+    async fn run(&self, world: &Arc<World>, process: &Process) -> Result<()> {
         let Process { name, link, shutdown } = process.clone();
         let ledger = world.open(&link).await?;
         match self {
@@ -136,10 +139,11 @@ impl Program {
                 let Some(service) = joining.await else { return Ok(()) };
                 service?.run(shutdown.drain).await
             }
-            Self::Operator(script) => {
-                while let Some(command) = script.front() {
-                    operator::obey(world, &ledger, command.clone()).await?;
-                    script.pop_front();
+            Self::Operator => {
+                let script = || world.script.lock().unwrap();
+                while let Some(command) = { script().front().cloned() } {
+                    operator::obey(world, &ledger, command).await?;
+                    script().pop_front();
                 }
                 drop(ledger);
                 world.witness().all_submitted = true;

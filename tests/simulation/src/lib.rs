@@ -15,6 +15,7 @@ mod fleet;
 mod link;
 mod operator;
 mod prover;
+mod restore;
 mod scenario;
 mod seeds;
 mod storm;

@@ -49,6 +49,7 @@ struct Shared {
     exposed: bool,
     crashed: CancellationToken,
     log_floor: AtomicU64,
+    time_outs: AtomicU64,
     condition: Mutex<Condition>,
 }
 
@@ -68,6 +69,7 @@ impl Link {
             exposed,
             crashed: CancellationToken::new(),
             log_floor: AtomicU64::new(world.disk().log.len() as u64),
+            time_outs: AtomicU64::default(),
             condition: Mutex::new(Condition { stalled_until: now, parted_until: now, trap: None }),
         }))
     }
@@ -141,6 +143,7 @@ impl Link {
         operation: impl FnOnce(&mut Disk) -> T + Send + 'static,
     ) -> Result<T> {
         let Shared { world, number, exposed, .. } = &*self.0;
+        let restores = world.restores();
         sleep(millis(1..4)).await;
         if request == Request::Write {
             self.approach_trap();
@@ -148,7 +151,7 @@ impl Link {
         self.awake().await;
         let (now, weather) = (Instant::now(), world.weather());
         let parted_until = self.0.condition.lock().unwrap().parted_until;
-        if *exposed && now < parted_until.max(weather.down_until) {
+        if *exposed && now < parted_until.max(weather.down_until) || world.restores() != restores {
             return self.time_out().await;
         }
         if *exposed && request != Request::Read && now < weather.full_until {
@@ -189,6 +192,7 @@ impl Link {
     async fn time_out<T>(&self) -> Result<T> {
         sleep(REQUEST_TIMEOUT).await;
         self.awake().await;
+        self.0.time_outs.fetch_add(1, Ordering::Relaxed);
         Err(Error::Unavailable("no answer".to_owned()))
     }
 
@@ -306,7 +310,8 @@ impl Store for Link {
     fn read_log(&self, queue: Option<&str>, after: u64) -> LogReader {
         let (link, queue) = (self.clone(), queue.map(str::to_owned));
         let reading = async move {
-            let read = move |disk: &mut Disk| disk.log[after as usize..].to_vec();
+            let read =
+                move |disk: &mut Disk| disk.log.get(after as usize..).unwrap_or_default().to_vec();
             let mut entries = loop {
                 if let Ok(entries) = link.request(Request::Read, read).await {
                     break entries;
@@ -317,6 +322,14 @@ impl Store for Link {
             stream::iter(entries.into_iter().map(Some).chain([None]).map(Ok))
         };
         stream::once(reading).flatten().chain(stream::pending()).boxed()
+    }
+
+    fn interruptions(&self) -> u64 {
+        self.0.time_outs.load(Ordering::Relaxed) + self.0.world.restores()
+    }
+
+    async fn last_revision(&self) -> Result<Option<Revision>> {
+        self.request(Request::Read, |disk| Some(disk.revision)).await
     }
 
     async fn usage(&self) -> Result<u64> {

@@ -86,6 +86,12 @@ impl Prover {
             }
             unpacked => unpacked?,
         };
+        // Work from before a restore is none of the witness's business, and its agent must stop.
+        let mut restores = 0;
+        while restores != world.restores() {
+            restores = world.restores();
+            ledger.is_done(task).await?;
+        }
         let proofs = unpacked.unwrap_or_else(|broken| {
             world.witness().report(broken);
             Vec::new()

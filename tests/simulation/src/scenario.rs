@@ -38,6 +38,8 @@ pub(crate) struct Scenario {
     pub faults: usize,
     /// Whether faults may outlast the store's memory of appends. If not, blobs are swept often.
     pub long_faults: bool,
+    /// Whether the store goes back in time during the storm.
+    pub restores: bool,
     /// Whether one agent works alone, and nothing but crashes excuses a claim out of order.
     pub solo: bool,
     salt: u64,
@@ -93,6 +95,7 @@ impl Scenario {
             mishap_odds: pick(&[None, Some(100), Some(20)]).filter(|_| stormy),
             faults: if stormy || solo { fastrand::usize(2..8) } else { 0 },
             long_faults: stormy && one_in(6),
+            restores: stormy && one_in(6),
             solo,
             salt: fastrand::u64(..),
         }

@@ -1,18 +1,31 @@
 //! The faults of one run.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use proofmill_agent::set_drain;
-use proofmill_ledger::{Ledger, Result};
+use proofmill_ledger::store::LogEntry;
+use proofmill_ledger::{Key, Kind, Ledger, Result};
+use proofmill_pipeline::task::Id;
 use tokio::time::sleep;
 
+use crate::disk::GARBAGE;
 use crate::fleet::{Fleet, Process};
-use crate::link::Blow;
+use crate::link::{Blow, Link};
 use crate::operator::retry_dead;
-use crate::world::{World, millis, one_in};
+use crate::restore::Backup;
+use crate::world::{World, millis, one_in, pick};
 
 /// Deals the scenario's faults. Some of them may last beyond its return.
-pub(crate) async fn rage(world: &World, fleet: &Fleet, ledger: &Ledger) -> Result<()> {
+pub(crate) async fn rage(
+    world: &Arc<World>,
+    fleet: &Fleet,
+    ledger: &mut Ledger,
+    empty: Backup,
+) -> Result<()> {
     let (scenario, mut drained) = (&world.scenario, Vec::new());
-    for _ in 0..scenario.faults {
+    let mut backup = scenario.restores.then_some(empty);
+    for left in (0..scenario.faults).rev() {
         let Process { name, link, shutdown } =
             fleet.seats[fastrand::usize(..fleet.seats.len())].lock().unwrap().clone();
         let long = scenario.long_faults && one_in(2);
@@ -24,7 +37,7 @@ pub(crate) async fn rage(world: &World, fleet: &Fleet, ledger: &Ledger) -> Resul
             1 if !scenario.solo => Blow::Partition(outage),
             _ => Blow::Crash,
         };
-        match fastrand::u8(if scenario.solo { 4..16 } else { 0..16 }) {
+        match fastrand::u8(if scenario.solo { 4..16 } else { 0..19 }) {
             0 => world.take_store_down(outage),
             1 => {
                 world.note(format_args!("the store is full for {outage:?}"));
@@ -37,9 +50,17 @@ pub(crate) async fn rage(world: &World, fleet: &Fleet, ledger: &Ledger) -> Resul
             }
             3 => shutdown.drain.cancel(),
             4 => link.strike(blow),
+            16 | 17 => litter(world),
+            18 => open_draft(world).await?,
             _ => link.set_trap(blow, fastrand::u32(..30)),
         }
         sleep(millis(0..2000)).await;
+        if let Some(backup) = backup.take_if(|_| left == 0 || one_in(4)) {
+            backup.restore(world, fleet);
+            *ledger = world.open(&Link::new(world, false)).await?;
+        } else if backup.is_some() && one_in(2) {
+            backup = Some(Backup::take(world));
+        }
         if one_in(3) {
             retry_dead(world, ledger).await?;
         }
@@ -47,6 +68,36 @@ pub(crate) async fn rage(world: &World, fleet: &Fleet, ledger: &Ledger) -> Resul
     sleep(millis(1000..4000)).await;
     for name in drained {
         set_drain(ledger, &name, false).await?;
+    }
+    Ok(())
+}
+
+/// Some client writes where it should not.
+fn litter(world: &World) {
+    let id = Id::named("litter").nth(world.next_number());
+    let (kind, reader) = pick(&[
+        (Kind::Task, "prove"),
+        (Kind::Input, "order"),
+        (Kind::Member, "_"),
+        (Kind::Cancel, "_"),
+        (Kind::Route, "_"),
+        (Kind::Pressure, "_"),
+    ]);
+    let (key, queue) = (Key::of(kind, reader, id), world.pipeline.result_queues()[0].to_owned());
+    world.witness().garbage.push(key.clone());
+    world.apply(0, |disk| {
+        disk.put(&key, GARBAGE.into(), None);
+        disk.append(LogEntry { queue: Some(queue), id, headers: [].into(), body: GARBAGE.into() });
+    });
+}
+
+/// A command that is run with a draft of the pipeline file changes no setting.
+async fn open_draft(world: &Arc<World>) -> Result<()> {
+    let mut draft = (*world.pipeline).clone();
+    (draft.delivery.keep_done, draft.delivery.max_attempts) = (Duration::from_secs(1), 1);
+    let ledger = world.open_as(&Link::new(world, false), Arc::new(draft)).await?;
+    if ledger.delivery() != world.pipeline.delivery {
+        world.witness().report("a draft changed the fleet's [delivery]".to_owned());
     }
     Ok(())
 }

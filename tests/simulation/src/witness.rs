@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use proofmill_ledger::store::Entry;
-use proofmill_ledger::{Content, Kind, Ledger};
+use proofmill_ledger::{Content, Key, Kind, Ledger};
 use proofmill_pipeline::task::{Attachment, Blocks, Fork, Id, Lineage};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -31,7 +31,7 @@ pub(crate) struct Author {
     pub accept: u32,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Witness {
     /// The first promise that was broken.
     pub broken: Option<String>,
@@ -39,6 +39,8 @@ pub(crate) struct Witness {
     pub cancels: Vec<u64>,
     pub all_submitted: bool,
     pub late_chunks: BTreeSet<Id>,
+    /// The records that were stored with garbage in them.
+    pub garbage: Vec<Key>,
     /// For each task, the runs whose output has been seen further on.
     runs: BTreeMap<Id, BTreeSet<u64>>,
     finished: BTreeSet<Id>,

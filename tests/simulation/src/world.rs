@@ -1,5 +1,6 @@
 //! What all parts of one run share, and the run itself.
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
@@ -15,6 +16,8 @@ use tokio::time::{Instant, sleep, sleep_until};
 use crate::disk::{Disk, Sabotage};
 use crate::fleet::Fleet;
 use crate::link::Link;
+use crate::operator::{self, Command};
+use crate::restore::Backup;
 use crate::scenario::Scenario;
 use crate::witness::Witness;
 use crate::{audit, storm};
@@ -24,7 +27,10 @@ pub(crate) struct World {
     pub pipeline: Arc<Pipeline>,
     /// Set while the operator waits to cancel in the middle of a collector's next decision.
     pub ambush: Mutex<Option<oneshot::Sender<()>>>,
+    /// What the operator has yet to do.
+    pub script: Mutex<VecDeque<Command>>,
     disk: Mutex<Disk>,
+    restores: AtomicU64,
     witness: Mutex<Witness>,
     weather: Mutex<Weather>,
     began: Instant,
@@ -77,6 +83,8 @@ impl World {
         };
         Self {
             pipeline: Arc::new(scenario.pipeline()),
+            script: Mutex::new(operator::script(&scenario)),
+            restores: AtomicU64::default(),
             scenario,
             ambush: Mutex::default(),
             disk: Mutex::default(),
@@ -92,13 +100,16 @@ impl World {
 
     async fn play(self: &Arc<Self>) -> Result<(), String> {
         let failed = |error: proofmill_ledger::Error| error.to_string();
-        let ledger = self.open(&Link::new(self, false)).await.map_err(failed)?;
+        let empty = Backup::take(self);
+        let mut ledger = self.open(&Link::new(self, false)).await.map_err(failed)?;
         let fleet = Fleet::start(self);
-        storm::rage(self, &fleet, &ledger).await.map_err(failed)?;
+        storm::rage(self, &fleet, &mut ledger, empty).await.map_err(failed)?;
         self.change_weather(|weather| weather.stormy = false);
         self.note(format_args!("the storm is over"));
         sleep_until(self.weather().clear_at).await;
         audit::comes_to_rest(self, &ledger).await?;
+        audit::quarantine(self)?;
+        audit::names(self, &fleet, &ledger).await?;
         fleet.stop().await?;
         audit::results(self, &ledger).await?;
         audit::storage(self).await
@@ -115,6 +126,16 @@ impl World {
 
     pub(crate) fn disk(&self) -> MutexGuard<'_, Disk> {
         self.disk.lock().unwrap()
+    }
+
+    /// Every connection breaks, and what was on its way to the store is lost.
+    pub(crate) fn replace_disk(&self, disk: Disk) {
+        *self.disk() = disk;
+        self.restores.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(crate) fn restores(&self) -> u64 {
+        self.restores.load(Ordering::Relaxed)
     }
 
     pub(crate) fn witness(&self) -> MutexGuard<'_, Witness> {
@@ -183,11 +204,13 @@ impl World {
         link: u64,
         operation: impl FnOnce(&mut Disk) -> T + Send + 'static,
     ) {
-        let (world, delay) = (self.clone(), millis(1100..8000));
+        let (world, delay, restores) = (self.clone(), millis(1100..8000), self.restores());
         self.troubled_for(delay);
         tokio::spawn(async move {
             sleep(delay).await;
-            world.apply(link, operation);
+            if world.restores() == restores {
+                world.apply(link, operation);
+            }
         });
     }
 

@@ -1,5 +1,6 @@
 //! JetStream's requests, with its many errors sorted into those that pass and those that do not.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -30,6 +31,7 @@ pub(super) struct Api {
     pub reconnects: watch::Receiver<()>,
     denial: Denial,
     failing_since: Arc<Mutex<Option<Instant>>>,
+    unserved: Arc<AtomicU64>,
 }
 
 /// A message in a stream.
@@ -52,7 +54,27 @@ pub(super) type Answer<T> = Result<T, jetstream::Error>;
 
 impl Api {
     pub(super) fn new(client: Client, reconnects: watch::Receiver<()>, denial: Denial) -> Self {
-        Self { client, reconnects, denial, failing_since: Arc::default() }
+        Self { client, reconnects, denial, failing_since: Arc::default(), unserved: Arc::default() }
+    }
+
+    /// Rises with each request that found no stream, and each time that the connection is lost.
+    pub(super) fn interruptions(&self) -> u64 {
+        let away = self.client.connection_state() != State::Connected;
+        let connects = self.client.statistics().connects.load(Ordering::Relaxed);
+        self.unserved.fetch_add(away.into(), Ordering::Relaxed) + u64::from(away) + connects
+    }
+
+    /// The last sequence of a stream, from its leader. `None` if there is no such stream.
+    pub(super) async fn end(&self, stream: &str) -> Result<Option<u64>> {
+        match self.ask::<Value>(&format!("STREAM.INFO.{stream}"), json!({})).await? {
+            // With no leader, a replica answers, and it may lag.
+            Ok(info) if info["cluster"].is_object() && !info["cluster"]["leader"].is_string() => {
+                Err(Error::Unavailable(format!("the stream {stream} has no leader")))
+            }
+            Ok(info) => Ok(info["state"]["last_seq"].as_u64()),
+            Err(error) if error.error_code() == ErrorCode::STREAM_NOT_FOUND => Ok(None),
+            Err(error) => Err(refusal(stream, &error)),
+        }
     }
 
     pub(super) fn is_clustered(&self) -> bool {
@@ -162,6 +184,9 @@ impl Api {
             Ok(Err(error)) => error.error_code() != ErrorCode::CLUSTER_NOT_AVAILABLE,
             Err(_) => false,
         };
+        let is_missing =
+            matches!(&answer, Ok(Err(error)) if error.error_code() == ErrorCode::STREAM_NOT_FOUND);
+        self.unserved.fetch_add((!served || is_missing).into(), Ordering::Relaxed);
         if self.has_failed_for_long(served) && self.is_clustered() {
             tracing::debug!("trying another NATS server");
             self.client.force_reconnect().await.map_err(|cause| {

@@ -6,14 +6,17 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use async_nats::HeaderValue;
+use async_nats::header::NATS_MESSAGE_ID;
 use futures_util::stream::{self, Stream, StreamExt};
+use serde_json::json;
 use tokio::time::Instant;
 
 use super::TOMBSTONE_LIFETIME;
 use super::api::{Api, Stored};
 use super::consumer::{Consumer, broken, last_sequences};
-use crate::Result;
 use crate::backoff::Backoff;
+use crate::{Error, Result};
 
 /// A stream with no more messages than this is quick to replay in one piece.
 const FEW_MESSAGES: u64 = 1000;
@@ -52,6 +55,7 @@ pub(super) fn follow(
         restart,
         legs: VecDeque::new(),
         consumer: None,
+        last: None,
         caught_up: false,
         backoff: Backoff::default(),
     };
@@ -67,6 +71,8 @@ struct Feed {
     /// What is left to read. The consumer is on the first, and the last has no end.
     legs: VecDeque<Leg>,
     consumer: Option<Consumer>,
+    /// The sequence and the id of the message after which it would resume.
+    last: Option<(u64, Option<HeaderValue>)>,
     caught_up: bool,
     backoff: Backoff,
 }
@@ -103,6 +109,7 @@ impl Feed {
     async fn step(&mut self) -> Result<Option<Item>> {
         let Some(leg) = self.legs.front() else {
             self.api.reconnects.mark_unchanged();
+            Box::pin(self.check_history()).await?;
             let legs = Box::pin(self.plan()).await?;
             self.consumer = Some(self.open(&legs[0]).await?);
             (self.legs, self.backoff) = (legs, Backoff::default());
@@ -140,8 +147,22 @@ impl Feed {
         }
         if let Restart::Resume { after } = &mut self.restart {
             *after = stored.sequence;
+            self.last = Some((stored.sequence, stored.headers.get(NATS_MESSAGE_ID).cloned()));
         }
         Ok(Some(Item::Message(stored)))
+    }
+
+    /// On a stream that has gone back in time, to resume would skip its new messages.
+    async fn check_history(&self) -> Result<()> {
+        let (Some((sequence, id)), stream) = (&self.last, &self.stream) else { return Ok(()) };
+        let end = self.api.end(stream).await?.ok_or_else(|| broken("the stream is gone"))?;
+        let stored = self.api.message(stream, json!({ "seq": sequence })).await?;
+        let differs =
+            stored.is_some_and(|stored| stored.headers.get(NATS_MESSAGE_ID) != id.as_ref());
+        if end < *sequence || differs {
+            return Err(Error::rollback(format_args!("{stream} has lost message {sequence}")));
+        }
+        Ok(())
     }
 
     /// Far behind the end of a stream, a consumer with several filters costs the server a walk over

@@ -11,6 +11,7 @@ mod producer;
 mod streams;
 mod trail;
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -74,7 +75,7 @@ impl NatsStore {
         let Some(stored) = self.api.last(&records.name, &records.subject(pattern)).await? else {
             return Ok(None);
         };
-        Ok(match event(records, stored)? {
+        Ok(match event(records, stored) {
             Event::Put(entry) => Some(entry),
             _ => None,
         })
@@ -131,7 +132,7 @@ impl Store for NatsStore {
 
     async fn find(&self, id: Id) -> Result<Option<Entry>> {
         let last = self.last(format!("*.*.*.{id}")).await?;
-        Ok(last.filter(|entry| entry.key.kind != Kind::Done))
+        Ok(last.filter(|entry| entry.key.kind != Kind::Done && entry.key.id == id))
     }
 
     fn watch(&self, filters: Vec<Filter>) -> Watch {
@@ -141,7 +142,7 @@ impl Store for NatsStore {
         items
             .map(move |item| match item? {
                 Item::Reset => Ok(Event::Reset),
-                Item::Message(stored) => event(&records, stored),
+                Item::Message(stored) => Ok(event(&records, stored)),
                 Item::CaughtUp => Ok(Event::CaughtUp),
             })
             .boxed()
@@ -193,7 +194,7 @@ impl Store for NatsStore {
             future::ready(match item {
                 Ok(Item::Reset) => None,
                 Ok(Item::CaughtUp) => Some(Ok(None)),
-                Ok(Item::Message(stored)) => Some(log_entry(&log, stored).map(Some)),
+                Ok(Item::Message(stored)) => Some(Ok(Some(log_entry(&log, stored)))),
                 Err(error) => Some(Err(error)),
             })
         });
@@ -215,6 +216,23 @@ impl Store for NatsStore {
     async fn retention(&self) -> Result<Option<Duration>> {
         let config = self.api.config(&self.streams.log.name).await?;
         Ok(config["max_age"].as_u64().filter(|&age| age > 0).map(Duration::from_nanos))
+    }
+
+    fn interruptions(&self) -> u64 {
+        self.api.interruptions() + self.bulk.interruptions()
+    }
+
+    async fn last_revision(&self) -> Result<Option<Revision>> {
+        let Streams { records, blobs, log, mailbox, .. } = &self.streams;
+        let ends = [records, blobs, log, mailbox].map(|stream| self.api.end(&stream.name));
+        let ends: Option<Vec<_>> = future::try_join_all(ends).await?.into_iter().collect();
+        Ok(Some(ends.map_or(0, |ends| ends[0])))
+    }
+
+    async fn last_notice(&self) -> Result<Option<LogEntry>> {
+        let log = &self.streams.log;
+        let stored = self.api.last(&log.name, &self.streams.log_subject(None)).await?;
+        Ok(stored.map(|stored| log_entry(log, stored)))
     }
 
     fn trail(&self) -> Option<&TrailStream> {
@@ -244,22 +262,30 @@ fn expiring(mut headers: HeaderMap, lifetime: Duration) -> HeaderMap {
     headers
 }
 
-fn event(records: &streams::Stream, stored: Stored) -> Result<Event> {
-    let key = records.tail(&stored.subject).unwrap_or(&stored.subject).parse()?;
-    Ok(if stored.body.is_empty() {
-        Event::Removed(key, stored.sequence)
-    } else {
-        Event::Put(Entry { key, revision: stored.sequence, value: stored.body })
-    })
+fn event(records: &streams::Stream, stored: Stored) -> Event {
+    let (tail, revision) = (records.tail(&stored.subject).unwrap_or_default(), stored.sequence);
+    match tail.parse() {
+        Ok(key) if stored.body.is_empty() => Event::Removed(key, revision),
+        Ok(key) => Event::Put(Entry { key, revision, value: stored.body }),
+        // With its subject in front it decodes as nothing, and so the ledger quarantines it.
+        Err(_) => Event::Put(Entry {
+            key: Key::new(Kind::Rejected, Id::named("stray").with(tail)),
+            revision,
+            value: [stored.subject.as_bytes(), b"\n", &stored.body].concat().into(),
+        }),
+    }
 }
 
-fn log_entry(log: &streams::Stream, stored: Stored) -> Result<LogEntry> {
-    let id = stored.headers.get(NATS_MESSAGE_ID).and_then(|id| id.as_str().parse().ok());
-    let what = || format!("message {} of the stream {}", stored.sequence, log.name);
-    let id = id.ok_or_else(|| Error::damaged(what(), "proofmill did not write it"))?;
+/// A stray message gets an id of its own. Its lack of headers tells the ledger what it is.
+fn log_entry(log: &streams::Stream, stored: Stored) -> LogEntry {
+    let queue = log.tail(&stored.subject).map(str::to_owned);
+    let Some(id) = stored.headers.get(NATS_MESSAGE_ID).and_then(|id| id.as_str().parse().ok())
+    else {
+        let id = Id::named("stray").nth(stored.sequence).with(&stored.body);
+        return LogEntry { queue, id, headers: BTreeMap::new(), body: stored.body };
+    };
     let headers = stored.headers.iter().filter(|(name, _)| **name != NATS_MESSAGE_ID);
     let headers =
         headers.filter_map(|(name, values)| Some((name.to_string(), values.first()?.to_string())));
-    let queue = log.tail(&stored.subject).map(str::to_owned);
-    Ok(LogEntry { queue, id, headers: headers.collect(), body: stored.body })
+    LogEntry { queue, id, headers: headers.collect(), body: stored.body }
 }
