@@ -271,3 +271,17 @@ fn a_bad_setting_is_named() {
         rig.run(&format!("{good} {line}"), "").failure(2, cause);
     }
 }
+
+#[test]
+fn a_dispatcher_that_restarts_just_after_forget_is_on_record_again() {
+    let rig = Rig::new();
+    let line = "dispatcher BINARY=./copy INPUT_QUEUE=in OUTPUT_QUEUE=out CONSUMER_NAME=copy";
+    drop(rig.daemon(line));
+    rig.run("forget copy", "").success();
+    let _dispatcher = rig.daemon(line);
+    rig.run("submit", "7").success();
+    assert_eq!(
+        blocks(&rig.run("results --count 1 --timeout 100s", "").success().json_lines()),
+        [7]
+    );
+}

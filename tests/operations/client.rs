@@ -56,6 +56,14 @@ impl Client {
         last.is_ok_and(|message| !message.payload.is_empty())
     }
 
+    /// The last message on `proofmill.ops.<subject>`, and for how many seconds it is to be kept.
+    pub(crate) fn last(&self, subject: &str) -> (serde_json::Value, Option<u64>) {
+        let (stream, subject) = (self.stream("rec"), format!("proofmill.ops.{subject}"));
+        let last = self.runtime.block_on(stream.get_last_raw_message_by_subject(&subject)).unwrap();
+        let lifetime = last.headers.get("Nats-TTL").map(|ttl| ttl.as_str().parse().unwrap());
+        (serde_json::from_slice(&last.payload).unwrap(), lifetime)
+    }
+
     /// All that an ordinary consumer finds in the stream of results.
     pub(crate) fn released(&self) -> Vec<Message> {
         let stream = self.stream("out");

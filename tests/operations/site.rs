@@ -39,7 +39,7 @@ done
 pub(crate) struct Site {
     pub client: Client,
     project: Project,
-    _server: Server,
+    pub server: Server,
 }
 
 /// One run of `./prove`.
@@ -56,7 +56,7 @@ impl Site {
     pub(crate) fn new(pipeline: &str) -> Self {
         let server = Server::new();
         let project = Project::new(&format!("name = \"ops\"\n{pipeline}")).on(server.url());
-        let site = Self { client: Client::connect(&server.url()), project, _server: server };
+        let site = Self { client: Client::connect(&server.url()), project, server };
         site.prover(&format!("{GATE}cp $in $out"));
         site
     }
@@ -93,6 +93,10 @@ impl Site {
             let dead = self.run("dead list --json").success().json();
             dead.as_array().filter(|dead| dead.len() == count).cloned()
         })
+    }
+
+    pub(crate) fn status(&self) -> Value {
+        self.run("status --json").success().json()
     }
 
     /// How many tasks have been created and are not over.
