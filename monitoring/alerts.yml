@@ -33,6 +33,18 @@ groups:
         annotations:
           summary: "Tasks are dead at {{ $labels.stage }}: see proofmill dead list"
 
+      - alert: ProofmillQuarantined
+        expr: max by (pipeline) (increase(proofmill_quarantined_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Something in the store could not be read: see proofmill dead list"
+
+      - alert: ProofmillStoreWentBack
+        expr: max by (pipeline) (increase(proofmill_store_rollbacks_total[1h])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The store has gone back in time: submit again any work that it has lost"
+
       - alert: ProofmillGpuSetAside
         expr: max by (pipeline, instance, gpu) (proofmill_gpu_health{state="set_aside"}) == 1
         for: 1m

@@ -47,12 +47,26 @@ tests:
       - {series: 'proofmill_tasks_dead{pipeline="p",stage="prove"}', values: 0 0 1x10}
       - {series: 'proofmill_gpu_health{pipeline="p",instance="h",gpu="GPU-1",state="set_aside"}', values: 0 0 1x10}
       - {series: 'proofmill_gpu_health{pipeline="p",instance="h",gpu="GPU-2",state="paused"}', values: 1x10}
+      - {series: 'proofmill_quarantined_total{pipeline="p"}', values: 0 0 1x10}
+      - {series: 'proofmill_store_rollbacks_total{pipeline="p"}', values: 0 0 1x10}
       - {series: 'proofmill_build_info{pipeline="unseen"}', values: 1x10}
       - {series: 'proofmill_build_info{pipeline="p"}', values: 1x10}
       - {series: 'proofmill_chain_lag_blocks{pipeline="p"}', values: 0x10}
     alert_rule_test:
       - {alertname: ProofmillDeadTasks, eval_time: 1m}
       - {alertname: ProofmillGpuSetAside, eval_time: 1m}
+      - {alertname: ProofmillQuarantined, eval_time: 1m}
+      - {alertname: ProofmillStoreWentBack, eval_time: 1m}
+      - alertname: ProofmillQuarantined
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {pipeline: p, severity: warning}
+            exp_annotations: {summary: "Something in the store could not be read: see proofmill dead list"}
+      - alertname: ProofmillStoreWentBack
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {pipeline: p, severity: critical}
+            exp_annotations: {summary: "The store has gone back in time: submit again any work that it has lost"}
       - alertname: ProofmillDeadTasks
         eval_time: 2m
         exp_alerts:
