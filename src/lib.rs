@@ -29,6 +29,7 @@ mod host;
 mod load;
 mod local;
 mod logging;
+mod memory;
 mod outboxes;
 mod output;
 mod push0;
@@ -95,6 +96,7 @@ impl Proofmill {
             composers: self.provers.serve_if_worker().names(),
             strategies: self.strategies,
         };
+        proofmill_sandbox::share_heap_if_limited();
         let cli = cli::Cli::parse();
         match logging::init(cli.log.unwrap_or(cli.command.usual_log_level()), cli.log_format) {
             Ok(_flush) => failure::exit_code(run(cli.command, &build)),

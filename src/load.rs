@@ -5,13 +5,13 @@ use std::io::{self, Read};
 use std::path::Path;
 use std::sync::Arc;
 
-use proofmill_pipeline::file::{Classes, Pipeline, parse_classes};
+use proofmill_pipeline::file::{Classes, MAX_FILE_SIZE, Pipeline, format_size, parse_classes};
 use proofmill_pipeline::json::{self, InputTask, printable};
 
-use crate::Build;
 use crate::failure::{Failure, Result};
 use crate::logging::say;
 use crate::output::counted;
+use crate::{Build, memory};
 
 /// A file, or standard input for `-`.
 fn open(path: &Path) -> Result<Box<dyn Read>> {
@@ -24,9 +24,24 @@ fn open(path: &Path) -> Result<Box<dyn Read>> {
     Ok(Box::new(File::open(path).map_err(|cause| unreadable(path, cause))?))
 }
 
+/// A whole file, if there is memory to hold it and to work on a copy.
 pub(crate) fn bytes(path: &Path) -> Result<Vec<u8>> {
+    let limit = memory::for_input() / 3;
+    let is_too_large = path.metadata().is_ok_and(|file| file.len() > limit);
+    match (!is_too_large).then(|| just_past(limit, path)).transpose()? {
+        Some(bytes) if bytes.len() as u64 <= limit => Ok(bytes),
+        _ => Err(Failure::usage(format!(
+            "{} is too large for memory, of which it may take {}",
+            name(path),
+            format_size(limit)
+        ))),
+    }
+}
+
+/// A file up to `limit`, and one byte more to show that it is too large.
+fn just_past(limit: u64, path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    open(path)?.read_to_end(&mut bytes).map_err(|cause| unreadable(path, cause))?;
+    open(path)?.take(limit + 1).read_to_end(&mut bytes).map_err(|cause| unreadable(path, cause))?;
     Ok(bytes)
 }
 
@@ -44,7 +59,7 @@ fn is_stdin(path: &Path) -> bool {
 }
 
 pub(crate) fn pipeline(path: &Path, build: &Build) -> Result<Arc<Pipeline>> {
-    let bytes = bytes(path)?;
+    let bytes = just_past(MAX_FILE_SIZE, path)?;
     let folder = std::path::absolute(path)?.parent().unwrap_or(Path::new("/")).canonicalize()?;
     parse_pipeline(&bytes, &name(path), &folder, build)
 }
@@ -76,7 +91,8 @@ pub(crate) fn parse_pipeline(
 
 /// The classes that a host defines for itself.
 pub(crate) fn classes(path: &Path) -> Result<Classes> {
-    parse_classes(&bytes(path)?).map_err(|faults| Failure::usage(faults.render(name(path))))
+    parse_classes(&just_past(MAX_FILE_SIZE, path)?)
+        .map_err(|faults| Failure::usage(faults.render(name(path))))
 }
 
 /// Every task of an input file, or else its first fault.
@@ -94,7 +110,7 @@ pub(crate) fn values(
     block_field: Option<&str>,
     max_size: u64,
 ) -> Result<Vec<InputTask>> {
-    json::stream_tasks(open(path)?, block_field, max_size)
+    json::stream_tasks_within(open(path)?, block_field, max_size, memory::for_input())
         .map_err(|fault| Failure::usage(format!("{}:{}: {}", name(path), fault.line, fault.cause)))
 }
 

@@ -27,6 +27,11 @@ pub(crate) fn memory() -> Result<u64, sysinfo::Error> {
     Ok(limits.map_or(u64::MAX, |limits| limits.total_memory).min(system.total_memory()))
 }
 
+/// The bytes of memory that this process may use, as [`discover`](crate::discover) finds them.
+pub fn usable_memory() -> io::Result<u64> {
+    memory().map_err(|cause| io::Error::other(cause.to_string()))
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct PciAddress {
     pub domain: u32,

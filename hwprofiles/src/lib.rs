@@ -18,6 +18,7 @@ pub use discover::{DiscoverError, discover};
 pub use fit::{Shortfall, fits, shortfall};
 pub use gpu::{BadExclusion, Exclusion, Gpu};
 pub use health::{Event, Health, HealthPolicy, Monitor, Reading, Readings, Sensors};
+pub use host::usable_memory;
 pub use inventory::{Inventory, Seat, Unusable};
 pub use nvml::DriverError;
 pub use rows::Row;

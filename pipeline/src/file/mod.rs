@@ -18,3 +18,6 @@ pub use name::{check_name, check_queue_name};
 pub use read::parse_classes;
 pub use strategy::{Collector, Count, Merge, Quiet, Strategy};
 pub use units::{format_duration, format_size, parse_duration, parse_size};
+
+/// How many bytes a pipeline file, or a file of classes, may have.
+pub const MAX_FILE_SIZE: u64 = 2 << 20;

@@ -34,7 +34,8 @@ fn check<'a>(
 
 /// The choice that `typed` is most likely a misspelling of.
 pub(super) fn closest<'a>(typed: &str, choices: &[&'a str]) -> Option<&'a str> {
-    let typed = typed.to_ascii_lowercase();
+    // Comparing takes time, and no slip makes a name this long.
+    let typed = Some(typed).filter(|typed| typed.len() <= 2 * LONGEST)?.to_ascii_lowercase();
     let scored = choices.iter().filter_map(|choice| {
         let distance = strsim::osa_distance(&typed, &choice.to_ascii_lowercase());
         (distance <= (choice.len() / 3).clamp(1, 3)).then_some((distance, *choice))

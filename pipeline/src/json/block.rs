@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::field::{find, integer_digits, unquote};
+use super::field::{integer_digits, locate, unquote};
 use super::{JsonError, MAX_BLOCK, printable};
 
 /// Where the block number is looked for when the pipeline names no field.
@@ -49,8 +49,8 @@ pub fn block_of(payload: &str, block_field: Option<&str>) -> Result<u64, BlockEr
         return read(payload, None);
     }
     for name in block_field.as_ref().map_or(&USUAL_FIELDS[..], std::slice::from_ref) {
-        if let Some(raw) = find(payload.as_bytes(), name, usize::MAX)? {
-            return read(&raw, Some(name));
+        if let Some(place) = locate(payload, name)? {
+            return read(&payload[place], Some(name));
         }
     }
     Err(block_field.map_or(BlockError::NoUsualField, |name| BlockError::NoField(printable(name))))

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::io::{self, Read, Write, sink};
+use std::ops::Range;
 
 use super::grammar::Container;
 use super::source::Source;
@@ -13,30 +14,44 @@ use super::{Cause, JsonError, MAX_FIELD, printable};
 /// that is, so the rest of the payload is not checked. `None` if there is no such field, or if the
 /// payload is not an object.
 pub fn field(reader: impl Read, name: &str) -> Result<Option<String>, JsonError> {
-    find(reader, name, MAX_FIELD)
+    let mut source = Source::new(reader);
+    let capture = |source: &mut Source<_>, depth| {
+        let mut value = Capture::new(MAX_FIELD);
+        source.value(depth, &mut value).map(|()| value)
+    };
+    let Some(found) = find(&mut source, name, capture)? else { return Ok(None) };
+    found.into_text().map(Some).ok_or_else(|| source.invalid(Cause::FieldTooLong(printable(name))))
 }
 
-pub(super) fn find(
-    reader: impl Read,
+/// As [`field`], for a value of any size: where it lies in `payload`.
+pub(super) fn locate(payload: &str, name: &str) -> Result<Option<Range<usize>>, JsonError> {
+    find(&mut Source::new(payload.as_bytes()), name, |source, depth| {
+        source.skip_space()?;
+        let start = source.offset();
+        source.value(depth, &mut sink()).map(|()| start..source.offset())
+    })
+}
+
+/// What `take` makes of the field's value, which it reads at the given depth.
+fn find<R: Read, T>(
+    source: &mut Source<R>,
     name: &str,
-    limit: usize,
-) -> Result<Option<String>, JsonError> {
-    let mut source = Source::new(reader);
+    take: impl Fn(&mut Source<R>, usize) -> Result<T, JsonError>,
+) -> Result<Option<T>, JsonError> {
     source.skip_bom()?;
     if source.skip_space()? != Some(b'{') {
         return Ok(None);
     }
-    let Some(found) = search(&mut source, name, limit, 0)? else { return Ok(None) };
-    found.into_text().map(Some).ok_or_else(|| source.invalid(Cause::FieldTooLong(printable(name))))
+    search(source, name, &take, 0)
 }
 
 /// Looks through the object that comes next. A nested one is always read to its end.
-fn search<R: Read>(
+fn search<R: Read, T>(
     source: &mut Source<R>,
     name: &str,
-    limit: usize,
+    take: &impl Fn(&mut Source<R>, usize) -> Result<T, JsonError>,
     depth: usize,
-) -> Result<Option<Capture>, JsonError> {
+) -> Result<Option<T>, JsonError> {
     // A key that matches is at its longest when each byte is written as `\u0000`.
     let longest_key = name.len() * 6 + 2;
     let (mut literal, mut nested) = (None, None);
@@ -48,7 +63,7 @@ fn search<R: Read>(
         let key = key.into_text();
         let rest = key.as_deref().and_then(unquote).and_then(|key| name.strip_prefix(&*key));
         if rest == Some("") && literal.is_none() {
-            source.value(depth + 1, literal.insert(Capture::new(limit)))?;
+            literal = Some(take(source, depth + 1)?);
             if depth == 0 {
                 break;
             }
@@ -56,7 +71,7 @@ fn search<R: Read>(
             && nested.is_none()
             && source.skip_space()? == Some(b'{')
         {
-            nested = search(source, path, limit, depth + 1)?;
+            nested = search(source, path, take, depth + 1)?;
         } else {
             source.value(depth + 1, &mut sink())?;
         }

@@ -1,13 +1,14 @@
 //! Tasks as people save them in files, and as clients publish them.
 
-use std::io::{self, Read, Write};
+use std::io::Read;
 
-use super::field::{find, unquote};
+use super::field::{locate, unquote};
 use super::grammar::Container;
+use super::limits::Limits;
 use super::source::Source;
-use super::text::{Undecodable, decode, is_utf8};
+use super::text::{Encoding, Undecodable, decode, detect};
+use super::utf16::Utf16;
 use super::{JsonError, block_of, printable};
-use crate::file::format_size;
 
 /// A task that is fit to be enqueued.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,35 +55,52 @@ pub fn read_tasks(bytes: &[u8], block_field: Option<&str>) -> Result<Vec<InputTa
     stream_tasks(bytes, block_field, u64::MAX)
 }
 
-/// As [`read_tasks`], with no second copy of a UTF-8 file. Stops at a task beyond `max_size` bytes.
+/// As [`read_tasks`], with no second copy of the file. Stops at a task beyond `max_size` bytes.
 pub fn stream_tasks(
-    mut reader: impl Read,
+    reader: impl Read,
     block_field: Option<&str>,
     max_size: u64,
 ) -> Result<Vec<InputTask>, InputError> {
-    let mut bytes = Vec::new();
-    reader.by_ref().take(2).read_to_end(&mut bytes).map_err(JsonError::Read)?;
-    if is_utf8(&bytes) {
-        return tasks(bytes.chain(reader), block_field, max_size);
+    stream_tasks_within(reader, block_field, max_size, u64::MAX)
+}
+
+/// As [`stream_tasks`]. It also stops where the tasks would take more than `max_memory` bytes.
+pub fn stream_tasks_within(
+    mut reader: impl Read,
+    block_field: Option<&str>,
+    max_size: u64,
+    max_memory: u64,
+) -> Result<Vec<InputTask>, InputError> {
+    let (mut head, limits) = (Vec::new(), Limits::new(max_size, max_memory));
+    reader.by_ref().take(4).read_to_end(&mut head).map_err(JsonError::Read)?;
+    match detect(&head)? {
+        (Encoding::Utf8, head) => tasks(head.chain(reader), block_field, limits),
+        (Encoding::Utf16(unit), head) => {
+            tasks(Utf16::new(head.chain(reader), unit), block_field, limits).map_err(|error| {
+                InputError { cause: error.cause.replace("valid UTF-8", "valid UTF-16"), ..error }
+            })
+        }
     }
-    reader.read_to_end(&mut bytes).map_err(JsonError::Read)?;
-    tasks(decode(&bytes)?.as_bytes(), block_field, max_size)
 }
 
 fn tasks(
     utf8: impl Read,
     block_field: Option<&str>,
-    max_size: u64,
+    mut limits: Limits,
 ) -> Result<Vec<InputTask>, InputError> {
-    let mut source = Source::new(utf8);
-    let mut tasks = Vec::new();
+    let (mut source, mut tasks) = (Source::new(utf8), Vec::new());
+    let mut add_task = |source: &mut Source<_>| {
+        let task = next_task(source, block_field, limits)?;
+        limits.count(&task);
+        tasks.try_reserve(1).map_err(|_| limits.out_of_memory(task.line))?;
+        tasks.push(task);
+        Ok::<_, InputError>(())
+    };
     while let Some(next) = source.skip_space()? {
         if next == b'[' {
-            source.members(Container::Array, 0, |source| {
-                next_task(source, block_field, max_size).map(|task| tasks.push(task))
-            })?;
+            source.members(Container::Array, 0, &mut add_task)?;
         } else if !source.skip_bom()? {
-            tasks.push(next_task(&mut source, block_field, max_size)?);
+            add_task(&mut source)?;
         }
     }
     Ok(tasks)
@@ -95,7 +113,7 @@ pub fn read_task(bytes: &[u8], block_field: Option<&str>) -> Result<InputTask, I
     if source.skip_space()? == Some(b'[') {
         return Err(source.unexpected("one task, not an array of them").into());
     }
-    let task = next_task(&mut source, block_field, u64::MAX)?;
+    let task = next_task(&mut source, block_field, Limits::new(u64::MAX, u64::MAX))?;
     source.end()?;
     Ok(task)
 }
@@ -103,15 +121,14 @@ pub fn read_task(bytes: &[u8], block_field: Option<&str>) -> Result<InputTask, I
 fn next_task(
     source: &mut Source<impl Read>,
     block_field: Option<&str>,
-    max_size: u64,
+    limits: Limits,
 ) -> Result<InputTask, InputError> {
     source.skip_space()?;
     let line = source.line();
-    let mut text = Capped { bytes: Vec::new(), max_size };
+    let mut text = limits.buffer();
     source.value(0, &mut text).map_err(|error| {
-        if matches!(error, JsonError::Write(_)) {
-            let cause = format!("the task is larger than max_task_size, {}", format_size(max_size));
-            return InputError { line, cause };
+        if let JsonError::Write(refusal) = &error {
+            return limits.exceeded(line, refusal);
         }
         // A line that was cut short only shows as a fault on a later one.
         let mut error = InputError::from(error);
@@ -121,47 +138,32 @@ fn next_task(
         error
     })?;
     let task = || -> Result<InputTask, Box<dyn std::error::Error>> {
-        let payload = unwrap_reply(String::from_utf8(text.bytes)?)?;
+        let mut payload = unwrap_reply(String::from_utf8(text.bytes)?)?;
+        payload.shrink_to_fit();
         Ok(InputTask { line, block: block_of(&payload, block_field)?, payload })
     };
     task().map_err(|cause| InputError { line, cause: cause.to_string() })
 }
 
-/// A buffer that refuses to grow beyond `max_size`.
-struct Capped {
-    bytes: Vec<u8>,
-    max_size: u64,
-}
-
-impl Write for Capped {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if (self.bytes.len() + bytes.len()) as u64 > self.max_size {
-            return Err(io::ErrorKind::FileTooLarge.into());
-        }
-        self.bytes.write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
 /// The `result` of a JSON-RPC reply. Any other value is returned as it is.
-fn unwrap_reply(value: String) -> Result<String, Box<dyn std::error::Error>> {
-    let get = |name| find(value.as_bytes(), name, usize::MAX);
+fn unwrap_reply(mut value: String) -> Result<String, Box<dyn std::error::Error>> {
+    let get = |name| locate(&value, name).map(|place| place.map(|place| &value[place]));
     if get("jsonrpc")?.is_none() {
         return Ok(value);
     }
-    if let Some(error) = get("error")?.filter(|error| error != "null") {
+    if let Some(error) = get("error")?.filter(|error| *error != "null") {
         let message = get("error.message")?.unwrap_or(error);
-        let message = printable(unquote(&message).as_deref().unwrap_or(&message));
+        let message = printable(unquote(message).as_deref().unwrap_or(message));
         return Err(format!("the JSON-RPC reply is an error: {message}").into());
     }
-    match get("result")? {
-        Some(result) if result == "null" => {
-            Err("the JSON-RPC reply's result is null: the node may not have that block".into())
+    if let Some(result) = locate(&value, "result")? {
+        if &value[result.clone()] == "null" {
+            return Err(
+                "the JSON-RPC reply's result is null: the node may not have that block".into()
+            );
         }
-        Some(result) => Ok(result),
-        None => Ok(value),
+        value.truncate(result.end);
+        value.drain(..result.start);
     }
+    Ok(value)
 }

@@ -5,15 +5,17 @@ mod error;
 mod field;
 mod grammar;
 mod input;
+mod limits;
 mod source;
 mod stream;
 pub(crate) mod text;
+mod utf16;
 
 pub(crate) use block::USUAL_FIELDS;
 pub use block::{BlockError, block_of};
 pub use error::{Cause, JsonError};
 pub use field::{field, label};
-pub use input::{InputError, InputTask, read_task, read_tasks, stream_tasks};
+pub use input::{InputError, InputTask, read_task, read_tasks, stream_tasks, stream_tasks_within};
 pub use stream::{Sink, compact, split};
 pub use text::{escaped, printable};
 

@@ -11,6 +11,8 @@ pub(super) const FULL_BUFFER: usize = 64 * 1024;
 pub(super) struct Source<R> {
     reader: R,
     buffer: Vec<u8>,
+    /// The bytes of the input that came before the buffer's first.
+    passed: usize,
     next: usize,
     end: usize,
     line: u64,
@@ -19,11 +21,17 @@ pub(super) struct Source<R> {
 
 impl<R: Read> Source<R> {
     pub(super) fn new(reader: R) -> Self {
-        Self { reader, buffer: vec![0; FIRST_BUFFER], next: 0, end: 0, line: 1, column: 1 }
+        let buffer = vec![0; FIRST_BUFFER];
+        Self { reader, buffer, passed: 0, next: 0, end: 0, line: 1, column: 1 }
     }
 
     pub(super) fn line(&self) -> u64 {
         self.line
+    }
+
+    /// How many bytes have been passed over.
+    pub(super) fn offset(&self) -> usize {
+        self.passed + self.next
     }
 
     #[inline]
@@ -46,6 +54,7 @@ impl<R: Read> Source<R> {
             self.buffer.resize(FULL_BUFFER.min(self.end * 4), 0);
         }
         self.buffer.copy_within(self.next..self.end, 0);
+        self.passed += self.next;
         (self.next, self.end) = (0, self.end - self.next);
         loop {
             match self.reader.read(&mut self.buffer[self.end..]) {

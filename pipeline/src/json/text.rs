@@ -18,29 +18,36 @@ impl Undecodable {
     }
 }
 
-/// Whether a text that starts with these two bytes can only be meant as UTF-8.
-pub(super) fn is_utf8(head: &[u8]) -> bool {
-    !matches!(head, [0 | 0x1f | 0xfe | 0xff, ..] | [_, 0, ..])
+pub(super) enum Encoding {
+    Utf8,
+    /// With the function that reads one unit in the text's byte order.
+    Utf16(fn([u8; 2]) -> u16),
 }
 
-/// Reads UTF-8 or UTF-16, without its byte-order mark.
-pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Undecodable> {
+/// The encoding of a text, which its first four bytes tell, and the text without its byte-order mark.
+pub(super) fn detect(bytes: &[u8]) -> Result<(Encoding, &[u8]), Undecodable> {
     // JSON and TOML start with ASCII, so a zero byte gives away UTF-16 that has no mark.
     match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             Err(Undecodable::after("", "the text is UTF-32, not UTF-8 or UTF-16"))
         }
         [0x1f, 0x8b, ..] => Err(Undecodable::after("", "this is a gzip archive, not text")),
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [1..=0xff, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0, 1..=0xff, ..] => utf16(bytes, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => {
-            str::from_utf8(rest).map(Cow::Borrowed).map_err(|error| {
-                let good = String::from_utf8_lossy(&rest[..error.valid_up_to()]);
-                Undecodable::after(&good, "the text is not valid UTF-8")
-            })
-        }
+        [0xff, 0xfe, rest @ ..] => Ok((Encoding::Utf16(u16::from_le_bytes), rest)),
+        [0xfe, 0xff, rest @ ..] => Ok((Encoding::Utf16(u16::from_be_bytes), rest)),
+        [1..=0xff, 0, ..] => Ok((Encoding::Utf16(u16::from_le_bytes), bytes)),
+        [0, 1..=0xff, ..] => Ok((Encoding::Utf16(u16::from_be_bytes), bytes)),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => Ok((Encoding::Utf8, rest)),
+    }
+}
+
+/// Reads UTF-8 or UTF-16, without its byte-order mark.
+pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Undecodable> {
+    match detect(bytes)? {
+        (Encoding::Utf16(unit), text) => utf16(text, unit),
+        (Encoding::Utf8, text) => str::from_utf8(text).map(Cow::Borrowed).map_err(|error| {
+            let good = String::from_utf8_lossy(&text[..error.valid_up_to()]);
+            Undecodable::after(&good, "the text is not valid UTF-8")
+        }),
     }
 }
 

@@ -2,7 +2,9 @@
 
 use std::io::{Read, repeat};
 
-use proofmill_pipeline::json::{block_of, read_task, read_tasks, stream_tasks};
+use proofmill_pipeline::json::{
+    block_of, read_task, read_tasks, stream_tasks, stream_tasks_within,
+};
 
 use crate::as_people_save;
 
@@ -66,8 +68,8 @@ fn malformed_input_is_refused_whole() {
     check("[1,\n-2]", &["line 2: the task is -2, but a block number cannot be negative"]);
     for (bytes, error) in [
         (&b"1\r\n\"\xff\""[..], "line 2: the text is not valid UTF-8, at column 2"),
-        (b"\xff\xfe1\0\n\0\0\xd8", "line 2: the text is not valid UTF-16"),
-        (b"\xff\xfe1\0\n", "line 1: the text is not valid UTF-16"),
+        (b"\xff\xfe1\0\n\0\0\xd8", "line 2: the text is not valid UTF-16, at column 1"),
+        (b"\xff\xfe1\0\n", "line 1: the text is not valid UTF-16, at column 2"),
         (b"\xff\xfe\0\0", "line 1: the text is UTF-32, not UTF-8 or UTF-16"),
         (b"\x1f\x8b\x08", "line 1: this is a gzip archive, not text"),
     ] {
@@ -122,4 +124,23 @@ fn reading_stops_at_a_task_that_is_too_large() {
     assert!(error.starts_with("line 2: the task is larger than max_task_size, 1"), "{error}");
     assert_eq!(stream_tasks(&b"[ 123, 456 ]"[..], None, 3).unwrap().len(), 2);
     assert!(stream_tasks(&b"1234"[..], None, 3).is_err());
+}
+
+#[test]
+fn reading_stops_where_the_tasks_outgrow_their_memory_however_they_are_saved() {
+    for file in as_people_save(&"7\n".repeat(2000)) {
+        let error = stream_tasks_within(&file[..], None, 100, 100_000).unwrap_err();
+        assert!((500..2000).contains(&error.line), "{error}");
+        assert!(error.cause.contains("too large for memory, of which it may take 100kB"));
+    }
+    let endless_utf16 = b"\"\0".chain(repeat(b'a'));
+    assert!(stream_tasks(endless_utf16, None, 1000).unwrap_err().cause.contains("max_task_size"));
+}
+
+#[test]
+fn characters_of_two_units_survive_anywhere_in_a_long_utf16_file() {
+    let task = format!("{{\"block\":1,\"a\":\"{}\"}}", "😀".repeat(20_000));
+    for file in as_people_save(&task) {
+        assert!(read_tasks(&file, None).unwrap()[0].payload == task);
+    }
 }

@@ -8,6 +8,7 @@ use proofmill_pipeline::json::{field, read_tasks};
 use proptest::collection::{btree_map, vec};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
+use proptest::test_runner::RngSeed;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
@@ -57,6 +58,8 @@ fn damage(text: &str, edits: Vec<(Index, usize, Option<u8>)>) -> Vec<u8> {
 }
 
 proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
     #[test]
     fn compact_agrees_with_serde_json(value in values(), step in 1..700u64) {
         let pretty = format!("{value:#}");

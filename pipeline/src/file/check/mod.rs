@@ -9,7 +9,14 @@ use super::step::Step;
 use super::{Collector, Fault, Problem, Strategy};
 
 /// The checks and the drawing compare every pair of steps.
-const MAX_STEPS: usize = 500;
+pub(super) const MAX_STEPS: usize = 500;
+/// The search for typos compares every pair of inputs.
+pub(super) const MAX_INPUTS: usize = 2000;
+
+pub(super) fn too_many_inputs() -> Problem {
+    let cause = format!("the stages and collectors have more than {MAX_INPUTS} inputs in all");
+    Problem::new(cause, "let writers share queues, or split the pipeline in two")
+}
 
 /// A stage or a collector, and where it stands in the file.
 pub(super) struct Node<'a> {
@@ -32,6 +39,10 @@ pub(super) fn check_wiring(nodes: &[Node], entries: &[String]) -> Vec<Fault> {
     if let Some(node) = nodes.get(MAX_STEPS) {
         let cause = format!("the pipeline has more than {MAX_STEPS} stages and collectors");
         return vec![Fault::error(node.lines.header, Problem::new(cause, "split it in two"))];
+    }
+    let mut inputs = nodes.iter().flat_map(|node| node.step.inputs().map(move |_| node));
+    if let Some(node) = inputs.nth(MAX_INPUTS) {
+        return vec![Fault::error(node.lines.input, too_many_inputs())];
     }
     let graph = Graph::new(nodes);
     let mut faults = shared_names(nodes);

@@ -112,7 +112,7 @@ fn per_queue(table: &Table, inputs: &[String]) -> Option<Count> {
         check_is_input(&counts, queue, queue, inputs);
         Some((queue.to_owned(), counts.get(queue, count)?))
     };
-    let read: BTreeMap<_, _> = counts.keys().into_iter().filter_map(read).collect();
+    let read: BTreeMap<_, _> = counts.keys().filter_map(read).collect();
     for input in inputs.iter().filter(|input| !counts.has(input)) {
         counts.lacks(&format!("count for `{input}`"), &format!("add `\"{input}\" = 1`"));
     }

@@ -1,14 +1,17 @@
 //! A TOML file that is being read, and the faults found in it so far.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use toml::de::DeTable;
 
 use super::syntax::{blank_broken, is_header};
 use super::table::Table;
-use crate::file::{Fault, Faults, Problem, Severity};
+use crate::file::{Fault, Faults, MAX_FILE_SIZE, Problem, Severity, format_size};
 use crate::json::escaped;
 use crate::json::text::decode;
+
+/// Nobody reads more, and finding a likely fix for each takes time.
+const MAX_ERRORS: usize = 200;
 
 pub(super) struct Document<'a> {
     /// The lines as the user wrote them.
@@ -18,6 +21,7 @@ pub(super) struct Document<'a> {
     /// The offsets of the line breaks in the text that was parsed.
     breaks: Vec<usize>,
     faults: RefCell<Vec<Fault>>,
+    errors: Cell<usize>,
 }
 
 /// Runs `read` on the top of a file that may hold `keys`. Returns its value with the warnings.
@@ -29,6 +33,11 @@ pub(super) fn read_file<T>(
     keys: &'static [&'static str],
     read: impl FnOnce(&Table) -> T,
 ) -> Result<(T, Faults), Faults> {
+    if bytes.len() as u64 > MAX_FILE_SIZE {
+        let cause = format!("the file is larger than {}", format_size(MAX_FILE_SIZE));
+        let fix = "check that this is the right file, and keep data in files of its own";
+        return Err(Faults::new(vec![Fault::error(1, Problem::new(cause, fix))]));
+    }
     let text = decode(bytes).map_err(|error| {
         let problem = Problem::new(error.cause, "save the file as UTF-8");
         Faults::new(vec![Fault::error(error.line, problem)])
@@ -40,7 +49,8 @@ pub(super) fn read_file<T>(
         blank_broken(&mut sound).into_iter().map(|broken| (broken.start, broken.fault)).unzip();
     let sound = sound.join("\n");
     let breaks = sound.match_indices('\n').map(|(at, _)| at).collect();
-    let document = Document { lines, broken, breaks, faults: RefCell::new(faults) };
+    let errors = Cell::new(faults.len());
+    let document = Document { lines, broken, breaks, faults: RefCell::new(faults), errors };
 
     let top = DeTable::parse(&sound).map_err(|error| {
         let line = document.line_at(error.span().map_or(0, |span| span.start));
@@ -59,7 +69,18 @@ impl Document<'_> {
     }
 
     pub(super) fn report(&self, fault: Fault) {
+        if self.is_given_up() {
+            return;
+        }
+        self.errors.set(self.errors.get() + usize::from(fault.severity == Severity::Error));
+        let problem = || Problem::new("too many faults to read on", "mend the others first");
+        let fault = if self.is_given_up() { Fault::error(fault.line, problem()) } else { fault };
         self.faults.borrow_mut().push(fault);
+    }
+
+    /// Whether it has so many errors that no more are looked for.
+    pub(super) fn is_given_up(&self) -> bool {
+        self.errors.get() > MAX_ERRORS
     }
 
     /// Whether the table that starts on `line` had `key` in a statement with a syntax error.
@@ -72,7 +93,7 @@ impl Document<'_> {
     }
 
     pub(super) fn has_errors(&self) -> bool {
-        self.faults.borrow().iter().any(|fault| fault.severity == Severity::Error)
+        self.errors.get() > 0
     }
 
     pub(super) fn has_syntax_errors(&self) -> bool {

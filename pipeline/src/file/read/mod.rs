@@ -9,12 +9,13 @@ mod syntax;
 mod table;
 mod value;
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use self::document::read_file;
 use self::table::Table;
 use self::value::{list, name, queue, queues, text};
-use super::check::{Lines, Node, check_wiring};
+use super::check::{Lines, MAX_STEPS, Node, check_wiring};
 use super::{Class, Classes, Faults, Pipeline, Problem};
 
 const KEYS: &[&str] = &[
@@ -71,8 +72,11 @@ fn pipeline(top: &Table, folder: &Path, shipped: &Classes, strategies: &[String]
         top.error("host_classes", class::cpu_is_fixed());
     }
 
-    let stages = top.named("stage", stage::KEYS);
-    let collectors = top.named("collector", collector::KEYS);
+    let mut stages = top.named("stage", stage::KEYS);
+    let mut collectors = top.named("collector", collector::KEYS);
+    // One too many is enough for the check of the wiring to refuse the file.
+    stages.truncate(MAX_STEPS + 1);
+    collectors.truncate(MAX_STEPS + 1);
     pipeline.stages =
         stages.iter().map(|(name, table)| stage::stage(name, table, &pipeline)).collect();
     pipeline.collectors = collectors
@@ -127,8 +131,8 @@ fn lines(table: &Table) -> Lines {
 /// The queues that the file says are meant to have no writer.
 fn declared_entries(top: &Table, pipeline: &Pipeline) -> Vec<String> {
     let declared = top.get("entry_queues", list(queue)).unwrap_or_default();
-    let actual = pipeline.entry_queues();
-    for queue in declared.iter().filter(|queue| !actual.contains(&queue.as_str())) {
+    let actual = BTreeSet::from_iter(pipeline.entry_queues());
+    for queue in declared.iter().filter(|queue| !actual.contains(queue.as_str())) {
         let cause = format!("`{queue}` is not an entry queue: it has a writer, or no reader");
         top.error("entry_queues", Problem::new(cause, "remove it from the list"));
     }

@@ -180,7 +180,7 @@ fn environment(env: &Table) -> BTreeMap<String, String> {
         }
         Some((name.to_owned(), env.get(name, value::string)?))
     };
-    env.keys().into_iter().filter_map(variable).collect()
+    env.keys().filter_map(variable).collect()
 }
 
 fn command(value: &DeValue) -> Result<Vec<String>, Problem> {

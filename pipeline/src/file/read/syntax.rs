@@ -5,6 +5,7 @@
 
 use toml::de::DeTable;
 
+use super::value::too_deep;
 use crate::file::{Fault, Problem};
 use crate::json::escaped;
 
@@ -12,6 +13,10 @@ use crate::json::escaped;
 const MAX_ERRORS: usize = 20;
 /// How many lines before an error the start of its statement is looked for.
 const LOOK_BACK: usize = 100;
+/// How many bytes are parsed in all, in the search for the errors after the first.
+const BUDGET: usize = 4 << 20;
+/// The errors of a larger text could fill the memory, so only the first that the parser meets is kept.
+const MAX_RECOVERABLE: usize = 256 << 10;
 
 /// A statement that is not valid TOML.
 pub(super) struct Broken {
@@ -22,14 +27,15 @@ pub(super) struct Broken {
 
 /// Blanks out the broken statements, and with too many of them the rest of the file.
 pub(super) fn blank_broken(lines: &mut [&str]) -> Vec<Broken> {
-    let mut broken = Vec::new();
-    while broken.len() <= MAX_ERRORS
-        && let Some((at, message)) = first_error(lines)
-    {
+    let size: usize = lines.iter().map(|line| line.len() + 1).sum();
+    let (mut broken, mut parses) = (Vec::new(), 0..BUDGET / size.max(1));
+    while let Some((at, message)) = first_error(lines) {
+        let is_last = broken.len() == MAX_ERRORS || (parses.next().is_none() && !broken.is_empty());
+        let starts = (at.saturating_sub(LOOK_BACK)..=at).rev().zip(&mut parses);
         let sound_before = |start: &usize| first_error(&lines[..*start]).is_none();
-        let start = (at.saturating_sub(LOOK_BACK)..=at).rev().find(sound_before).unwrap_or(at);
+        let start = starts.map(|(start, _)| start).find(sound_before).unwrap_or(at);
         let mut end = start + length(&lines[start..]);
-        let fault = if broken.len() == MAX_ERRORS {
+        let fault = if is_last {
             end = lines.len();
             let cause = "too many syntax errors to read on";
             Fault::error(at + 1, Problem::new(cause, "check that this is a TOML file"))
@@ -41,6 +47,9 @@ pub(super) fn blank_broken(lines: &mut [&str]) -> Vec<Broken> {
         };
         lines[start..end].fill("");
         broken.push(Broken { start: start + 1, fault });
+        if is_last {
+            break;
+        }
     }
     broken
 }
@@ -49,7 +58,11 @@ pub(super) fn blank_broken(lines: &mut [&str]) -> Vec<Broken> {
 fn first_error(lines: &[&str]) -> Option<(usize, String)> {
     let text = lines.join("\n");
     let offset = |error: &toml::de::Error| error.span().map_or(0, |span| span.start);
-    let error = DeTable::parse_recoverable(&text).1.into_iter().min_by_key(offset)?;
+    let error = if text.len() > MAX_RECOVERABLE {
+        DeTable::parse(&text).err()?
+    } else {
+        DeTable::parse_recoverable(&text).1.into_iter().min_by_key(offset)?
+    };
     let line = text.bytes().take(offset(&error)).filter(|byte| *byte == b'\n').count();
     Some((line, error.message().to_owned()))
 }
@@ -81,6 +94,9 @@ fn is_assignment(line: &str) -> bool {
 }
 
 fn problem(message: &str, line: &str) -> Problem {
+    if message.contains("recursion") {
+        return too_deep();
+    }
     let fix = if message.contains("duplicate") {
         "remove or rename one of the two"
     } else if message.contains("unclosed") {

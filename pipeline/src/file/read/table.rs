@@ -44,7 +44,7 @@ impl<'a> Table<'a> {
         keys: &'static [&'static str],
     ) -> Self {
         let mut table = Self { document, path, line, entries, misspelt: Vec::new() };
-        for (key, value) in entries.iter() {
+        for (key, value) in entries.iter().take_while(|_| !document.is_given_up()) {
             let key: &str = key.get_ref();
             if keys.contains(&key) {
                 continue;
@@ -156,11 +156,11 @@ impl<'a> Table<'a> {
         Some(Self { document: self.document, path, line, entries, misspelt: Vec::new() })
     }
 
-    /// Its keys, in the order of the file.
-    pub(super) fn keys(&self) -> Vec<&'a str> {
+    /// Its keys, in the order of the file. They end early if the file is given up.
+    pub(super) fn keys(&self) -> impl Iterator<Item = &'a str> {
         let mut keys: Vec<_> = self.entries.keys().collect();
         keys.sort_by_key(|key| key.span().start);
-        keys.into_iter().map(|key| &**key.get_ref()).collect()
+        keys.into_iter().map(|key| &**key.get_ref()).take_while(|_| !self.document.is_given_up())
     }
 
     /// Each `[kind.NAME]` table with its name, in the order of the file.
@@ -182,6 +182,6 @@ impl<'a> Table<'a> {
             }
             Some((name, all.table(name, keys)?))
         };
-        all.keys().into_iter().filter_map(open).collect()
+        all.keys().filter_map(open).collect()
     }
 }

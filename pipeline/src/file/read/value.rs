@@ -1,14 +1,23 @@
 //! The kinds of value that keys take.
 
+use std::collections::BTreeSet;
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use toml::de::DeValue;
 
+use crate::file::check::{MAX_INPUTS, too_many_inputs};
 use crate::file::name::suggest;
 use crate::file::{Problem, check_name, check_queue_name, parse_duration, parse_size};
 use crate::json::{MAX_BLOCK, printable};
+
+/// The TOML parser holds brackets and dotted keys to this depth each, but not the two together.
+const MAX_NESTING: usize = 80;
+
+pub(super) fn too_deep() -> Problem {
+    Problem::new(format!("lists and tables nest more than {MAX_NESTING} deep"), "flatten them")
+}
 
 pub(super) fn wrong_type(value: &DeValue, expected: &str, fix: &str) -> Problem {
     let found = match value {
@@ -58,8 +67,12 @@ pub(super) fn queues(value: &DeValue) -> Result<Vec<String>, Problem> {
     if queues.is_empty() {
         return Err(Problem::new("the list is empty", "name at least one queue"));
     }
-    match queues.iter().enumerate().find(|(at, queue)| queues[..*at].contains(queue)) {
-        Some((_, queue)) => Err(Problem::new(format!("`{queue}` is listed twice"), "remove one")),
+    if queues.len() > MAX_INPUTS {
+        return Err(too_many_inputs());
+    }
+    let mut seen = BTreeSet::new();
+    match queues.iter().find(|queue| !seen.insert(*queue)) {
+        Some(queue) => Err(Problem::new(format!("`{queue}` is listed twice"), "remove one")),
         None => Ok(queues),
     }
 }
@@ -139,6 +152,14 @@ pub(super) fn size(value: &DeValue) -> Result<u64, Problem> {
 
 /// Settings that something else will read.
 pub(super) fn json(value: &DeValue) -> Result<serde_json::Value, Problem> {
+    json_within(value, 0)
+}
+
+fn json_within(value: &DeValue, depth: usize) -> Result<serde_json::Value, Problem> {
+    if depth > MAX_NESTING {
+        return Err(too_deep());
+    }
+    let json = |inner: &DeValue| json_within(inner, depth + 1);
     Ok(match value {
         DeValue::String(text) => text.as_ref().into(),
         DeValue::Integer(_) => integer(i64::MIN..=i64::MAX)(value)?.into(),
