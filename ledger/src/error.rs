@@ -1,6 +1,9 @@
 //! What can go wrong with the ledger.
 
+use proofmill_pipeline::json::escaped;
 use proofmill_pipeline::task::Id;
+
+const MAX_QUOTED: usize = 500;
 
 /// The result of a ledger operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -64,6 +67,8 @@ impl Error {
     }
 
     pub(crate) fn damaged(what: impl ToString, cause: impl ToString) -> Self {
-        Self::Damaged { what: what.to_string(), cause: cause.to_string() }
+        // Either may quote the damaged bytes.
+        let quoted = |text: String| escaped(&text[..text.floor_char_boundary(MAX_QUOTED)]);
+        Self::Damaged { what: quoted(what.to_string()), cause: quoted(cause.to_string()) }
     }
 }

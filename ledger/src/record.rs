@@ -13,6 +13,9 @@ pub const FORMAT: u32 = 2;
 /// The format that every release reads.
 pub(crate) const OLDEST_FORMAT: u32 = 1;
 
+/// Records are made to fit a message of 1 MiB, but a server may allow anyone to store more.
+const MAX_RECORD: usize = 8 << 20;
+
 #[derive(Serialize, Deserialize)]
 struct Envelope<R> {
     v: u32,
@@ -72,7 +75,11 @@ pub fn decode<T: DeserializeOwned>(what: impl ToString, bytes: &[u8]) -> Result<
 impl Entry {
     /// The record that this entry holds.
     pub fn decode<T: DeserializeOwned>(&self) -> Result<T> {
-        decode(format_args!("the record {}", self.key), &self.value)
+        let what = format_args!("the record {}", self.key);
+        if self.value.len() > MAX_RECORD {
+            return Err(Error::damaged(what, format!("it is larger than {}MiB", MAX_RECORD >> 20)));
+        }
+        decode(what, &self.value)
     }
 
     pub(crate) fn versioned<T: DeserializeOwned>(&self) -> Result<Versioned<T>> {

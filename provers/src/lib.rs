@@ -10,15 +10,17 @@ mod composer;
 mod data;
 mod executor;
 mod job;
+mod limits;
 mod peephole;
 mod protocol;
 mod resident;
 
 pub use attachment::{AttachmentName, Attachments, InvalidName};
-pub use attempt::{Attempt, MAX_OUTPUT_BYTES, Outcome, Output, Stuck};
+pub use attempt::{Attempt, Outcome, Output, Stuck};
 pub use composer::{Prover, ProverError, Registry, Task};
 pub use data::Data;
 pub use executor::{CheckError, Executor, WorkerId};
 pub use job::{Gpu, Job, Placement};
+pub use limits::MAX_OUTPUT_BYTES;
 pub use peephole::Peephole;
 pub use resident::Worker;

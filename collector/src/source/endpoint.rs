@@ -1,6 +1,7 @@
 //! A node's URL, which often holds a key, and one request to it.
 
 use std::fmt;
+use std::io::{self, Read};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -58,7 +59,7 @@ impl Endpoint {
             self.agent.post(&self.url).content_type("application/json").send(json)?;
         let asked = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok());
         let retry_after = asked.and_then(|asked| retry_after(asked, SystemTime::now()));
-        let body = response.body_mut().with_config().limit(LARGEST_REPLY).read_to_vec()?;
+        let body = read_body(response.body_mut())?;
         Ok(Response { status: response.status().as_u16(), retry_after, body })
     }
 
@@ -81,6 +82,21 @@ impl fmt::Display for Endpoint {
         f.write_str(self.url.host().unwrap_or_default())?;
         self.url.port().map_or(Ok(()), |port| write!(f, ":{port}"))
     }
+}
+
+fn read_body(body: &mut ureq::Body) -> Result<Vec<u8>, ureq::Error> {
+    let too_large = Err(ureq::Error::BodyExceedsLimit(LARGEST_REPLY));
+    if body.content_length().is_some_and(|length| length > LARGEST_REPLY) {
+        return too_large;
+    }
+    let (mut reader, mut bytes) = (body.as_reader().take(LARGEST_REPLY + 1), Vec::new());
+    let read = reader.read_to_end(&mut bytes);
+    // A reply that is over the limit is refused for that, however little memory there is.
+    if read.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::OutOfMemory) {
+        bytes = Vec::new();
+        io::copy(&mut reader, &mut io::sink())?;
+    }
+    if reader.limit() == 0 { too_large } else { Ok(read.map(|_| bytes)?) }
 }
 
 fn roots() -> Result<Vec<Certificate<'static>>, Error> {

@@ -1,6 +1,8 @@
 //! What a node's response means.
 
-use proofmill_pipeline::json::read_task;
+use std::{fmt, io};
+
+use proofmill_pipeline::json::{block_of, compact};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
@@ -58,10 +60,24 @@ pub(super) fn result(status: u16, body: &[u8]) -> Result<Option<&str>, Trouble> 
         // Providers do not agree on a code for their limits.
         (_, Some(_)) => Err(Trouble::Passing(said.unwrap_or_default())),
         (_, None) => match reply {
-            Ok(reply) => Ok(reply.result.map(RawValue::get)),
-            Err(cause) => Err(Trouble::Suspect(format!("the reply is not JSON-RPC: {cause}"))),
+            // serde would take an array for a struct.
+            Ok(_) if !body.trim_ascii_start().starts_with(b"{") => {
+                Err(not_json_rpc(&"it is an array"))
+            }
+            Ok(Reply { result: None, .. }) => Ok(None),
+            Ok(Reply { result: Some(result), .. }) => {
+                // serde has passed over it with no limit on its nesting.
+                compact(result.get().as_bytes(), io::sink())
+                    .map_err(|cause| not_json_rpc(&cause))?;
+                Ok(Some(result.get()))
+            }
+            Err(cause) => Err(not_json_rpc(&cause)),
         },
     }
+}
+
+fn not_json_rpc(cause: &dyn fmt::Display) -> Trouble {
+    Trouble::Suspect(format!("the reply cannot be read as JSON-RPC: {cause}"))
 }
 
 pub(super) fn block(json: &str) -> Result<Block, String> {
@@ -73,11 +89,17 @@ pub(super) fn block(json: &str) -> Result<Block, String> {
     }
     let unfit = |cause| format!("the reply is not a block: {cause}");
     let links: Links = serde_json::from_str(json).map_err(|cause| unfit(cause.to_string()))?;
-    let task = read_task(json.as_bytes(), Some("number")).map_err(|fault| unfit(fault.cause))?;
+    let number = block_of(json, Some("number")).map_err(|cause| unfit(cause.to_string()))?;
     let hash = |hash: String| match hash.strip_prefix("0x") {
-        Some(digits) if digits.len() == 64 => Ok(hash.to_ascii_lowercase()),
+        Some(digits) if digits.len() == 64 && digits.bytes().all(|it| it.is_ascii_hexdigit()) => {
+            Ok(hash.to_ascii_lowercase())
+        }
         _ => Err(unfit("a hash in it is not 32 bytes".to_owned())),
     };
-    let (hash, parent) = (hash(links.hash)?, hash(links.parent_hash)?);
-    Ok(Block { number: task.block, hash, parent, json: task.payload })
+    let (hash, parent, mut line) = (hash(links.hash)?, hash(links.parent_hash)?, Vec::new());
+    line.try_reserve_exact(json.len())
+        .map_err(|_| "there is no memory for the block".to_owned())?;
+    compact(json.as_bytes(), &mut line).map_err(|cause| unfit(cause.to_string()))?;
+    let json = String::from_utf8(line).map_err(|cause| unfit(cause.to_string()))?;
+    Ok(Block { number, hash, parent, json })
 }

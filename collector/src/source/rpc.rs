@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use proofmill_pipeline::file::format_size;
 use proofmill_pipeline::json::block_of;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
@@ -121,6 +122,9 @@ fn trouble(error: &ureq::Error) -> Trouble {
         }
         ureq::Error::Timeout(_) | ureq::Error::HostNotFound | ureq::Error::ConnectionFailed => {
             Trouble::Passing(error.to_string())
+        }
+        ureq::Error::BodyExceedsLimit(limit) => {
+            Trouble::Suspect(format!("the reply is larger than {}", format_size(*limit)))
         }
         _ => Trouble::Suspect(error.to_string()),
     }

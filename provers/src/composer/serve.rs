@@ -10,7 +10,7 @@ use proofmill_sandbox::worker::{map_file, take_channel};
 use super::payload::{self, Outgoing};
 use super::registry::Erased;
 use super::{ProverError, Registry, Task};
-use crate::attempt::head;
+use crate::limits::head;
 use crate::protocol::{self, Greeting, Reply, Request, to_line};
 
 /// A worker's first argument. Its second is the prover's name.

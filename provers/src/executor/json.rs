@@ -11,8 +11,8 @@ use proofmill_sandbox::Scratch;
 use super::launch::as_text;
 use super::{Launch, failure_of};
 use crate::attachment::{self, INCOMING, OUTGOING};
-use crate::attempt::check_output_size;
 use crate::data::blocking;
+use crate::limits::check_output_size;
 use crate::{Attempt, Data, Job, Outcome, Output};
 
 /// It lies among the attachments, none of which can start with a dot.

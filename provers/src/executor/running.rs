@@ -6,7 +6,7 @@ use proofmill_pipeline::file::Stage;
 use proofmill_pipeline::task::{Account, Failure};
 use proofmill_sandbox::{self as sandbox, Exit, Process, Scratch};
 
-use crate::attempt::tail;
+use crate::limits::tail;
 use crate::{Attempt, Outcome, Peephole, Stuck};
 
 /// How a process ended by itself.

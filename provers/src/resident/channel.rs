@@ -8,15 +8,13 @@ use bytes::Buf;
 use nix::sys::socket::{MsgFlags, recv};
 use proofmill_pipeline::task::Failure;
 use proofmill_sandbox::Scratch;
-use serde::de::DeserializeOwned;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 
 use crate::Data;
-use crate::attempt::{check_output_size, head};
 use crate::data::blocking;
-use crate::protocol::{self, Greeting, MAX_LINE, Reply, Request, to_line};
+use crate::protocol::{CheckedReply, ReadError, Request, read_greeting, read_reply, to_line};
 
 /// The most bytes of a payload that the agent holds at once. A larger output goes to a file.
 const CHUNK: u64 = 1 << 20;
@@ -29,6 +27,15 @@ pub(super) enum Fault {
     Garbled(String),
     /// The agent's own files failed it.
     Local(Failure),
+}
+
+impl From<ReadError> for Fault {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::Closed(error) => closed(error),
+            ReadError::Refused(why) => Self::Garbled(why),
+        }
+    }
 }
 
 /// A worker's whole answer to a task.
@@ -55,12 +62,7 @@ impl Channel {
 
     /// Waits until the worker is ready.
     pub(super) async fn greeting(&mut self) -> Result<(), Fault> {
-        let Greeting { protocol, error } = self.incoming.message("a greeting").await?;
-        if protocol != protocol::VERSION {
-            let ours = protocol::VERSION;
-            return Err(Fault::Garbled(format!("it speaks protocol {protocol}, not {ours}")));
-        }
-        error.map_or(Ok(()), |error| Err(Fault::Garbled(head(&error))))
+        Ok(read_greeting(&mut self.incoming.0).await?)
     }
 
     /// Reads while it writes, so that a worker that answers early cannot block both.
@@ -116,45 +118,18 @@ async fn send(to: &mut OwnedWriteHalf, request: &Request, input: &Data) -> Resul
 
 impl Incoming {
     async fn answer(&mut self, task: &str, scratch: &Scratch) -> Result<Answer, Fault> {
-        let reply: Reply = self.message("a reply").await?;
-        if reply.task != task {
-            return Err(Fault::Garbled(format!(
-                "it answers task {}",
-                quoted(reply.task.as_bytes())
-            )));
-        }
-        let result = match (reply.size, reply.error) {
-            (Some(size), None) => Ok(self.payload(size, scratch).await?),
-            (None, Some(error)) => Err(head(&error)),
-            _ => return Err(Fault::Garbled("a reply needs either `size` or `error`".into())),
+        let CheckedReply { result, permanent, retire } = read_reply(&mut self.0, task).await?;
+        let result = match result {
+            Ok(size) => Ok(self.payload(size, scratch).await?),
+            Err(error) => Err(error),
         };
         if self.has_stray_bytes() {
             return Err(Fault::Garbled("more bytes follow the reply than its `size` says".into()));
         }
-        Ok(Answer { result, permanent: reply.permanent, retire: reply.retire })
-    }
-
-    /// Blank lines are skipped, and count towards the limit.
-    async fn message<T: DeserializeOwned>(&mut self, kind: &str) -> Result<T, Fault> {
-        let mut bounded = (&mut self.0).take(MAX_LINE as u64);
-        let mut line = Vec::new();
-        while line.trim_ascii().is_empty() {
-            line.clear();
-            bounded.read_until(b'\n', &mut line).await.map_err(closed)?;
-            match (line.last(), bounded.limit()) {
-                (Some(b'\n'), _) => {}
-                (_, 0) => return Err(Fault::Garbled(format!("{kind} is over {MAX_LINE} bytes"))),
-                _ => return Err(Fault::Closed { unread: false }),
-            }
-        }
-        serde_json::from_slice(&line).map_err(|error| {
-            let (line, error) = (quoted(line.trim_ascii()), head(&error.to_string()));
-            Fault::Garbled(format!("{line} on descriptor 3 is not {kind}: {error}"))
-        })
+        Ok(Answer { result, permanent, retire })
     }
 
     async fn payload(&mut self, size: u64, scratch: &Scratch) -> Result<Data, Fault> {
-        check_output_size(size).map_err(Fault::Garbled)?;
         if size <= CHUNK {
             return Ok(self.chunk(size).await?.into());
         }
@@ -194,8 +169,4 @@ fn nameless_file(scratch: &Scratch) -> io::Result<std::fs::File> {
 /// The kernel reports a reset if the other end was closed with bytes still waiting in it.
 fn closed(error: io::Error) -> Fault {
     Fault::Closed { unread: error.kind() == ErrorKind::ConnectionReset }
-}
-
-fn quoted(bytes: &[u8]) -> String {
-    format!("{:?}", String::from_utf8_lossy(&bytes[..bytes.len().min(80)]))
 }
