@@ -1,0 +1,75 @@
+//! Stored records and their keys.
+
+use std::any::type_name;
+
+use proofmill_agent::Advert;
+use proofmill_ledger::fleet::Member;
+use proofmill_ledger::store::LogEntry;
+use proofmill_ledger::{
+    Cancel, Ending, Error, Extent, Glimpse, Key, Owner, Pressure, Rejected, Route, Wiring, decode,
+    encode,
+};
+use proofmill_pipeline::task::{Handoff, Message, Sealed, Step, Task};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::assert_printable;
+
+/// Every public type that is stored, but for those that are only parts of these.
+pub const TYPES: [fn(&[u8]) -> bool; 18] = [
+    check_as::<Advert>,
+    check_as::<Cancel>,
+    check_as::<Ending>,
+    check_as::<Extent>,
+    check_as::<Glimpse>,
+    check_as::<Handoff>,
+    check_as::<LogEntry>,
+    check_as::<Member>,
+    check_as::<Message>,
+    check_as::<Owner>,
+    check_as::<Pressure>,
+    check_as::<Rejected>,
+    check_as::<Route>,
+    check_as::<Sealed>,
+    check_as::<Step>,
+    check_as::<Task>,
+    check_as::<Wiring>,
+    check_key,
+];
+
+/// Each type refuses a record with a cause that can be shown, or stores it again with no loss.
+pub fn check(input: &[u8]) -> bool {
+    TYPES.map(|check| check(input)).contains(&true)
+}
+
+fn check_as<T: Serialize + DeserializeOwned>(input: &[u8]) -> bool {
+    let Ok(record) = decode::<T>("it", input).inspect_err(assert_refusal) else { return false };
+    let stored = encode(&record);
+    let again = decode::<T>("it", &stored).unwrap_or_else(|error| panic!("{stored:?}: {error}"));
+    // The last digit of a fraction may change. Only a member's advert could hold one, and none does.
+    if !(type_name::<T>() == type_name::<Member>() && has_fraction(&stored)) {
+        assert_eq!(encode(&again), stored, "{}", type_name::<T>());
+    }
+    true
+}
+
+fn has_fraction(stored: &[u8]) -> bool {
+    fn within(value: &serde_json::Value) -> bool {
+        let members = value.as_object().into_iter().flat_map(|object| object.values());
+        value.is_f64() || value.as_array().into_iter().flatten().chain(members).any(within)
+    }
+    serde_json::from_slice(stored).is_ok_and(|value| within(&value))
+}
+
+fn check_key(input: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(input);
+    let Ok(key) = text.trim_end().parse::<Key>().inspect_err(assert_refusal) else { return false };
+    assert!(key.to_string().eq_ignore_ascii_case(text.trim_end()));
+    assert_eq!(decode::<Key>("it", &encode(&key)).ok(), Some(key));
+    true
+}
+
+fn assert_refusal(error: &Error) {
+    assert!(matches!(error, Error::Damaged { .. } | Error::NewerFormat { .. }), "{error:?}");
+    assert_printable(&error.to_string());
+}
