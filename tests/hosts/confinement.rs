@@ -5,9 +5,9 @@ use std::fs;
 use serde_json::json;
 
 use crate::nvml::{self, RTX_4090, T4};
-use crate::probes::{Kind, has_root, with_gpu_nodes};
+use crate::probes::{Kind, with_gpu_nodes};
 use crate::rig::{PATIENT, Rig};
-use crate::support::{Project, Ran, Server};
+use crate::support::{Project, Ran, Server, has_root};
 
 fn both_kinds(keys: &str) -> [String; 2] {
     [Kind::Command.stage("command", keys), Kind::Resident.stage("resident", keys)]

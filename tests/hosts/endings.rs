@@ -3,9 +3,9 @@
 use std::fs;
 use std::path::PathBuf;
 
-use crate::probes::{Daemon, GLUTTON, Kind, has_root};
+use crate::probes::{Daemon, GLUTTON, Kind};
 use crate::rig::{PATIENT, Rig};
-use crate::support::{eventually, until};
+use crate::support::{eventually, has_root, until};
 
 #[test]
 fn a_prover_that_outgrows_its_memory_is_reported_as_such() {

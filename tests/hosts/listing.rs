@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use crate::nvml::{self, A10G, GB10, H100_MIG, T4};
-use crate::probes::{has_root, with_gpu_nodes};
-use crate::support::{Project, Ran};
+use crate::probes::with_gpu_nodes;
+use crate::support::{Project, Ran, has_root};
 
 fn on(host: &nvml::Host, words: &str) -> Ran {
     let project = Project::new(

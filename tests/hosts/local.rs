@@ -6,8 +6,8 @@ use std::os::unix::process::CommandExt;
 
 use serde_json::json;
 
-use crate::probes::{Daemon, GLUTTON, Kind, has_root, install};
-use crate::support::{Project, Ran, eventually};
+use crate::probes::{Daemon, GLUTTON, Kind, install};
+use crate::support::{Project, Ran, eventually, has_root};
 
 const RUN: &str = "run pipeline.toml --input input";
 

@@ -1,8 +1,7 @@
 //! Provers that overstep, and the means to see what became of them.
 
-use std::io::Write;
+use std::fs;
 use std::process::Command;
-use std::{env, fs};
 
 use crate::support::Project;
 
@@ -47,21 +46,6 @@ impl Kind {
 
 pub(crate) fn install(project: &Project, prover: &str) {
     project.script("prove.sh", prover).script("worker.sh", WORKER);
-}
-
-/// Whether a test that needs root can run. If not it says so, and in CI fails.
-pub(crate) fn has_root() -> bool {
-    let root = fs::read_to_string("/proc/self/status").unwrap().contains("\nUid:\t0\t0\t");
-    if !root {
-        assert!(
-            env::var("CI").as_deref() != Ok("true"),
-            "this test needs root, and CI may not skip"
-        );
-        // Unlike `eprintln!`, this is not captured.
-        let test = std::thread::current().name().unwrap().to_owned();
-        std::io::stderr().write_all(format!("SKIPPED, needs root: {test}\n").as_bytes()).unwrap();
-    }
-    root
 }
 
 /// The same command in a mount namespace whose `/dev` has two cards that no driver answers.

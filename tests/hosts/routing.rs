@@ -6,9 +6,8 @@ use async_nats::jetstream::stream::LastRawMessageErrorKind;
 use serde_json::{Value, json};
 
 use crate::nvml::{self, H100, H100_MIG, RTX_4090, T4};
-use crate::probes::has_root;
 use crate::rig::{Rig, stage};
-use crate::support::{Signal, blocks, until};
+use crate::support::{Signal, blocks, has_root, until};
 
 #[test]
 fn a_mixed_fleet_misplaces_nothing_and_crowds_no_gpu() {

@@ -67,19 +67,22 @@ impl Server {
     /// `config` is each server's file, but for its name, its addresses and its routes.
     pub fn cluster_with(version: &str, config: &str) -> Vec<Self> {
         let addresses = [(); 3].map(|()| own_address());
-        let routes = addresses.map(|address| format!("nats://{address}:6222")).join(", ");
-        let config = |address: Ipv4Addr| {
-            format!(
-                "{config}\nserver_name: n{:x}\ncluster {{ name: c, listen: \"{address}:6222\", routes: [{routes}] }}",
-                address.to_bits()
-            )
-        };
         let servers: Vec<_> =
-            addresses.map(|address| Self::spawn(version, address, &config(address))).into();
+            addresses.map(|address| Self::in_cluster(version, address, addresses, config)).into();
         until("a leader", || {
             servers.iter().any(|server| server.process.stderr().contains("metadata leader"))
         });
         servers
+    }
+
+    /// Starts the server at `address`, of a cluster whose servers are at `all`.
+    pub fn in_cluster(version: &str, address: Ipv4Addr, all: [Ipv4Addr; 3], config: &str) -> Self {
+        let routes = all.map(|address| format!("nats://{address}:6222")).join(", ");
+        let config = format!(
+            "{config}\nserver_name: n{:x}\ncluster {{ name: c, listen: \"{address}:6222\", routes: [{routes}] }}",
+            address.to_bits()
+        );
+        Self::spawn(version, address, &config)
     }
 
     /// Which of a cluster's servers leads `stream`.
