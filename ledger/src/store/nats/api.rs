@@ -180,6 +180,13 @@ impl Api {
             answer = self.exchange(subject, request) => answer,
         };
         let served = match &answer {
+            // A server that is cut off gives these answers too, so they say nothing of its health.
+            Ok(Ok(_)) if subject.contains(".API.STREAM.INFO.") => return answer,
+            Ok(Err(error))
+                if error.error_code() == ErrorCode::STREAM_WRONG_LAST_SEQUENCE_CONSTANT =>
+            {
+                return answer;
+            }
             Ok(Ok(_)) => true,
             Ok(Err(error)) => error.error_code() != ErrorCode::CLUSTER_NOT_AVAILABLE,
             Err(_) => false,
