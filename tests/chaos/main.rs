@@ -1,4 +1,4 @@
-//! Real agents, collectors and NATS clusters, killed, frozen, filled and flooded.
+//! Real agents, collectors and NATS clusters, killed, frozen, cut off, filled and flooded.
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
@@ -8,6 +8,8 @@ mod support;
 mod crashes;
 mod fleet;
 mod leases;
+mod network;
 mod outages;
+mod partitions;
 mod pressure;
 mod soak;

@@ -126,7 +126,7 @@ fn an_agent_leaves_a_server_that_is_cut_off_from_its_cluster() {
     fleet.ends_with(5);
 }
 
-fn holds_a_proof(folder: &Path) -> bool {
+pub(crate) fn holds_a_proof(folder: &Path) -> bool {
     fs::read_dir(folder).into_iter().flatten().flatten().any(|entry| {
         entry.path().extension().is_some_and(|end| end == "proof") || holds_a_proof(&entry.path())
     })
