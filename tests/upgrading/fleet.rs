@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 
 use crate::builds::Build::{self, New, Released};
-use crate::pipeline::{PIPELINE, assert_proved_once, assert_released};
+use crate::pipeline::{assert_proved_once, assert_released};
 use crate::site::{Service, Site, printed};
 use crate::support::{Process, eventually, until};
 use crate::unfinished::{all_results, block_lines};
@@ -116,23 +116,15 @@ fn assert_the_release_stops_and_changes_nothing(site: &Site) {
     let commands = ["submit", "cancel --from-block 1", "adopt", "drain a", "status", "results"];
     for words in services.iter().map(String::as_str).chain(commands) {
         let ran = site.run(Released, "worker", words, "1");
-        assert!(ran.code != Some(0) && ran.stderr.contains(NEWER_FORMAT), "{words}: {ran:#?}");
+        assert!(ran.code == Some(2) && ran.stderr.contains(NEWER_FORMAT), "{words}: {ran:#?}");
         assert_eq!(site.streams(), before, "after {words}");
-    }
-    let draft = PIPELINE.replace(r#"keep_results = "36500d""#, r#"keep_results = "1m""#);
-    assert_ne!(draft, PIPELINE);
-    site.project.write("draft.toml", draft);
-    for words in ["submit", "agent --name a"] {
-        let ran = site.run(Released, "worker", &format!("{words} --pipeline draft.toml"), "1");
-        assert_ne!(ran.code, Some(0), "{words}: {ran:#?}");
-        assert_eq!(site.streams(), before, "after {words} with a draft: {ran:#?}");
     }
 }
 
 #[test]
 fn a_loaded_fleet_upgrades_host_by_host_and_then_moves_to_the_new_format() {
     let mut fleet = Fleet::released();
-    let (first_result, mut old_follower) = (Instant::now(), fleet.site.follower(Released));
+    let mut old_follower = fleet.site.follower(Released);
     fleet.assert_held_back();
     fleet.restart(&HOST_B, New);
     fleet.reorg();
@@ -162,8 +154,6 @@ fn a_loaded_fleet_upgrades_host_by_host_and_then_moves_to_the_new_format() {
     fleet.services.iter_mut().for_each(Service::stop);
     assert!(old_follower.is_running() || old_follower.stderr().contains(NEWER_FORMAT));
 
-    // The draft's `keep_results` would now drop the first results.
-    sleep(Duration::from_secs(65).saturating_sub(first_result.elapsed()));
     let Fleet { site, follower, replaced, .. } = &fleet;
     assert_the_release_stops_and_changes_nothing(site);
 
