@@ -261,6 +261,6 @@ fn https_with_a_password_needs_a_certificate_that_the_host_trusts() {
 fn a_rate_spaces_the_blocks_out() {
     let (rig, began) = (Rig::new(6), std::time::Instant::now());
     let _fleet = [rig.project.daemon("collector"), rig.source("--from 1 --rate 2")];
-    rig.expect(0, 1..=5);
+    rig.expect(0, 1..=6);
     assert!(began.elapsed() >= Duration::from_secs(2), "{:?}", began.elapsed());
 }
