@@ -71,7 +71,7 @@ pub(crate) enum Command {
     Logs(commands::logs::Args),
     /// Show this host's GPUs, and the classes that they fit
     Gpus(commands::gpus::Args),
-    /// Try each protection, and GPU access, from inside a sandbox
+    /// Try each protection, and GPU access, from inside a sandbox, and check the NATS account
     Doctor(commands::doctor::Args),
     /// Look at dead tasks, try them again, or drop them
     Dead(commands::dead::Args),
@@ -83,6 +83,8 @@ pub(crate) enum Command {
     Adopt(commands::adopt::Args),
     /// Retire a stage or collector, so that it gets no more messages
     Forget(commands::forget::Args),
+    /// Delete a pipeline and all that it stores, after asking
+    Purge(commands::purge::Args),
     /// Print a shell's completion script
     Completions(commands::completions::Args),
     /// Write the man pages
@@ -127,6 +129,9 @@ pub(crate) struct FleetArgs {
         hide_env_values = true
     )]
     pub nats: String,
+    /// The JetStream domain of the fleet's servers, for a host behind a leaf node
+    #[arg(long, global = true, env = "NATS_DOMAIN", value_name = "NAME")]
+    nats_domain: Option<String>,
     /// Copies of each stream, if this command creates them [default: 3 on a cluster, else 1]
     #[arg(long, global = true, env = "PROOFMILL_REPLICAS", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=5))]
     pub replicas: Option<u8>,

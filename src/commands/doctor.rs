@@ -1,22 +1,37 @@
 //! `proofmill doctor`
 
+use proofmill_ledger::store::Limit;
 use proofmill_sandbox::{Finding, Host, HostConfig, Mode};
+use serde::Serialize;
 
-use crate::cli::GpuArgs;
+use crate::Build;
+use crate::cli::{FleetArgs, GpuArgs};
 use crate::failure::{Failure, Result};
 use crate::output::{self, counted};
 
 #[derive(clap::Args)]
+// The account is checked only on a server that has been named.
+#[command(mut_arg("nats", |url| url.default_value("").hide_default_value(true)))]
 pub(crate) struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
     #[command(flatten)]
     gpus: GpuArgs,
+    #[command(flatten)]
+    fleet: FleetArgs,
+}
+
+#[derive(Serialize)]
+struct Row {
+    #[serde(flatten)]
+    finding: Finding,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    limit: Option<Limit>,
 }
 
 impl Args {
-    pub(super) async fn run(self) -> Result<()> {
+    pub(super) async fn run(self, build: &Build) -> Result<()> {
         let (inventory, mut findings) = match self.gpus.discover().await {
             Ok(inventory) => (inventory, Vec::new()),
             Err(Failure::Usage(cause) | Failure::Work(cause)) => {
@@ -41,12 +56,42 @@ impl Args {
         findings.extend(host.examine(&gpus).await);
         host.close().await.map_err(Failure::work)?;
 
-        if self.json { output::json(&findings) } else { findings.iter().try_for_each(print) }?;
-        match findings.iter().filter(|finding| !finding.works).count() {
+        let mut rows: Vec<_> =
+            findings.into_iter().map(|finding| Row { finding, limit: None }).collect();
+        // A host is often checked before its fleet's servers are up, so their absence is no fault.
+        match self.limits(build).await {
+            Ok(limits) => rows.extend(limits.into_iter().map(limit_row)),
+            Err(Failure::Usage(cause) | Failure::Work(cause)) => {
+                tracing::warn!("the NATS account was not checked: {cause}");
+            }
+        }
+
+        if self.json { output::json(&rows) } else { rows.iter().try_for_each(print) }?;
+        match rows.iter().filter(|row| !row.finding.works).count() {
             0 => Ok(()),
             failed => Err(Failure::work(format!("{} failed", counted(failed, "check")))),
         }
     }
+
+    async fn limits(&self, build: &Build) -> Result<Vec<Limit>> {
+        if self.fleet.nats.is_empty() {
+            return Ok(Vec::new());
+        }
+        let pipeline = self.fleet.load_or_empty(build)?;
+        Ok(self.fleet.locate(&pipeline, false).await?.limits().await?)
+    }
+}
+
+fn limit_row(limit: Limit) -> Row {
+    let works = limit.is_met();
+    let finding = Finding {
+        check: format!("NATS {limit}"),
+        protection: None,
+        works,
+        cause: (!works).then(|| "the limit is too low for this pipeline".to_owned()),
+        fix: (!works).then(|| limit.fix.to_owned()),
+    };
+    Row { finding, limit: Some(limit) }
 }
 
 fn driver_fault(check: &str, cause: impl ToString) -> Finding {
@@ -61,7 +106,7 @@ fn driver_fault(check: &str, cause: impl ToString) -> Finding {
     }
 }
 
-fn print(finding: &Finding) -> Result<()> {
+fn print(Row { finding, .. }: &Row) -> Result<()> {
     output::line(format_args!(
         "{}  {}",
         if finding.works { "ok    " } else { "FAILED" },

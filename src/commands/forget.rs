@@ -26,7 +26,7 @@ pub(crate) struct Args {
 
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
-        let pipeline = self.fleet.describe(build, None).await?;
+        let pipeline = self.fleet.describe_existing(build).await?;
         let ledger = self.fleet.connect_quietly(pipeline, Vec::new()).await?;
         let Some(name) = &self.name else {
             return forget_source(&ledger, &self.source.unwrap_or_default()).await;

@@ -21,6 +21,7 @@ pub(crate) mod init;
 pub(crate) mod logs;
 pub(crate) mod manual;
 mod notify;
+pub(crate) mod purge;
 pub(crate) mod results;
 pub(crate) mod run;
 pub(crate) mod source;
@@ -52,12 +53,13 @@ pub(crate) async fn run(command: Command, build: &Build) -> Result<()> {
         Command::Logs(args) => args.run(build).await,
         Command::Explain(args) => args.run(&with_push0(build)).await,
         Command::Gpus(args) => args.run(build).await,
-        Command::Doctor(args) => args.run().await,
+        Command::Doctor(args) => args.run(build).await,
         Command::Dead(args) => args.run(build).await,
         Command::Cancel(args) => args.run(build).await,
         Command::Drain(args) => args.run(build).await,
         Command::Adopt(args) => args.run(build).await,
         Command::Forget(args) => args.run(build).await,
+        Command::Purge(args) => args.run(build).await,
         Command::Completions(args) => args.run(),
         Command::Manual(args) => args.run(),
     }

@@ -71,7 +71,15 @@ impl Args {
         let deadline = self.timeout.map(|timeout| Instant::now() + timeout);
         let mut printed = Printed::default();
         after_each_rollback(async |_| {
-            let ledger = self.fleet.look_at(pipeline.clone()).await?;
+            let ledger = if self.follow || self.count.is_some() {
+                match self.fleet.wait_to_look_at(pipeline.clone(), deadline).await? {
+                    Some(ledger) => ledger,
+                    None if self.count.is_none() => return Ok(()),
+                    None => return Err(Failure::work("timed out before the pipeline was created")),
+                }
+            } else {
+                self.fleet.look_at(pipeline.clone()).await?
+            };
             self.follow(&ledger, deadline, &mut printed).await
         })
         .await

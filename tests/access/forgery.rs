@@ -16,7 +16,7 @@ const GUARDED: [&str; 4] = [
 ];
 const CREATE_CONSUMER: &str = "$JS.API.CONSUMER.CREATE.proofmill_p_in";
 
-async fn ask(client: &Client, subject: &str, body: Value) -> Value {
+pub(crate) async fn ask(client: &Client, subject: &str, body: Value) -> Value {
     let reply = client.request(subject.to_owned(), body.to_string().into()).await.unwrap();
     let answer: Value = serde_json::from_slice(&reply.payload).unwrap();
     assert!(answer["error"].is_null(), "{answer}");
@@ -82,6 +82,24 @@ async fn a_reader_cannot_write_anything() {
             ["PURGE", "DELETE"].map(|verb| format!("$JS.API.STREAM.{verb}.proofmill_p_rec"));
         let targets = [&GUARDED[..], &[ENTRY, &calls[0], &calls[1]]].concat();
         aim(&reader, "$JS.API.STREAM.MSG.GET.proofmill_p_in", &json!({ "seq": 1 }), &targets).await;
+
+        let config = json!({ "durable_name": "pull", "ack_policy": "explicit" });
+        ask(
+            &reader,
+            &format!("{CREATE_CONSUMER}.pull"),
+            json!({ "stream_name": "proofmill_p_in", "config": config }),
+        )
+        .await;
+        let next = "$JS.API.CONSUMER.MSG.NEXT.proofmill_p_in.pull";
+        let mut inbox = reader.subscribe("_READER.pull").await.unwrap();
+        reader.publish_with_reply(next, "_READER.pull", "1".into()).await.unwrap();
+        let pulled = inbox.next().await.unwrap().reply.unwrap();
+        for target in GUARDED {
+            // Each refusal has the message delivered again, to whoever pulls next.
+            reader.publish_with_reply(pulled.clone(), target, "-NAK".into()).await.unwrap();
+            reader.publish_with_reply(next, target, "1".into()).await.unwrap();
+        }
+        reader.request(pulled, "+TERM".into()).await.unwrap();
 
         let push_to = |subject: &str| {
             let config = json!({ "deliver_subject": subject, "ack_policy": "none" });

@@ -87,7 +87,7 @@ fn an_nkey_is_read_from_its_file() {
     site.refuses(&[("NATS_NKEY", &seed)], "takes the path of a file");
 }
 
-fn jwt(issuer: &KeyPair, subject: &KeyPair, mut claims: Value) -> String {
+pub(crate) fn jwt(issuer: &KeyPair, subject: &KeyPair, mut claims: Value) -> String {
     let encode = |bytes: &[u8]| BASE64_URL_SAFE_NO_PAD.encode(bytes);
     claims["version"] = 2.into();
     let body = json!({ "iss": issuer.public_key(), "sub": subject.public_key(), "iat": 1, "nats": claims });

@@ -3,9 +3,12 @@
 use std::time::{Duration, Instant};
 
 use async_nats::HeaderMap;
-use serde_json::Value;
+use async_nats::jetstream::{self, consumer::pull};
+use futures_util::StreamExt;
+use serde_json::{Value, json};
 
-use crate::site::{PRODUCER, READER, Site, WORKER, with_permissions};
+use crate::forgery::ask;
+use crate::site::{OPERATOR, PRODUCER, READER, Site, WORKER, with_passwords_for, with_permissions};
 use crate::support::nats::{NEWEST, OLDEST};
 use crate::support::{Ran, Server, block_lines, blocks, eventually, until};
 
@@ -68,11 +71,11 @@ fn the_roles_hold_on_a_cluster_of_the_oldest_servers() {
 }
 
 #[test]
-fn a_look_creates_the_streams_only_if_its_user_may() {
+fn a_reader_and_a_producer_need_a_worker_to_create_the_streams() {
     let site = Site::with_roles(NEWEST, "");
-    site.run("results", &READER, "").failure(2, "does not exist yet");
+    site.run("results", &READER, "").failure(2, "no such pipeline as `p`");
     site.run(SUBMIT, &PRODUCER, "1").failure(1, "start an agent or a collector first");
-    site.run("results", &WORKER, "").success();
+    site.run("adopt", &WORKER, "").success();
     site.run(SUBMIT, &PRODUCER, "1").success();
     // A reader's file may differ from the fleet's.
     let file = site.project.lines("pipeline.toml").join("\n");
@@ -102,7 +105,7 @@ fn a_producer_names_hardware_repeats_work_and_keeps_a_rate() {
 #[test]
 fn a_producer_waits_while_its_queue_is_full() {
     let site = Site::with_roles(NEWEST, "[delivery]\nmax_depth = 2");
-    site.run("results", &WORKER, "").success();
+    site.run("adopt", &WORKER, "").success();
     let mut submit = site.project.feed(&mut site.command(SUBMIT, &PRODUCER), block_lines(1..=8));
     submit.wait_for_log("maximum messages per subject exceeded");
     let _agent = site.agent("--slots 1", &WORKER);
@@ -121,4 +124,69 @@ async fn a_task_with_a_bad_header_is_set_aside() {
     }
     let dead = Value::from(dead(&site, 2)).to_string();
     assert!(dead.contains("no hardware class `a.>`") && dead.contains("a word, a space"), "{dead}");
+}
+
+#[tokio::test]
+async fn a_reader_and_a_worker_pull_results_through_a_durable_consumer() {
+    for version in [NEWEST, OLDEST] {
+        let site = Site::with_roles(version, "");
+        let _agent = site.agent("--slots 1", &WORKER);
+        site.run("submit", &WORKER, "1\n2").success();
+        results(&site, 2);
+        for (role, block) in [(READER, "1"), (READER, "2"), (WORKER, "1"), (WORKER, "2")] {
+            let jetstream = jetstream::new(site.client(role).await);
+            let name = jetstream.stream_by_subject("proofmill.p.out.proofs").await.unwrap();
+            let config =
+                pull::Config { durable_name: Some(role[0].1.into()), ..Default::default() };
+            let stream = jetstream.get_stream(name).await.unwrap();
+            let mut consumer = stream.get_or_create_consumer(role[0].1, config).await.unwrap();
+            let mut batch = consumer.batch().max_messages(1).messages().await.unwrap();
+            let result = batch.next().await.unwrap().unwrap();
+            assert_eq!(result.payload, block);
+            result.double_ack().await.unwrap();
+            assert_eq!(consumer.info().await.unwrap().num_ack_pending, 0);
+        }
+        assert_eq!(blocks(&results(&site, 2)), [1, 2]);
+    }
+}
+
+#[tokio::test]
+async fn an_operator_takes_a_snapshot_and_restores_it() {
+    let site = Site::with_roles(NEWEST, "");
+    site.run("submit", &WORKER, "1").success();
+    let client = site.client(OPERATOR).await;
+    let call = async |verb: &str, body| {
+        ask(&client, &format!("$JS.API.STREAM.{verb}.proofmill_p_rec"), body).await
+    };
+    let (inbox, mut chunks) = (client.new_inbox(), Vec::new());
+    let mut arriving = client.subscribe(inbox.clone()).await.unwrap();
+    let taken = call("SNAPSHOT", json!({ "deliver_subject": inbox })).await;
+    while let Some(chunk) = arriving.next().await.filter(|chunk| !chunk.payload.is_empty()) {
+        if let Some(acknowledgement) = chunk.reply {
+            client.publish(acknowledgement, "".into()).await.unwrap();
+        }
+        chunks.push(chunk.payload);
+    }
+    call("DELETE", json!({})).await;
+    let restore =
+        call("RESTORE", json!({ "config": taken["config"], "state": taken["state"] })).await;
+    for chunk in chunks.into_iter().chain(["".into()]) {
+        client
+            .request(restore["deliver_subject"].as_str().unwrap().to_owned(), chunk)
+            .await
+            .unwrap();
+    }
+    site.run("submit", &WORKER, "1").failure(0, "skipped 1 duplicate");
+}
+
+#[test]
+fn the_operator_is_locked_out_until_it_is_given_a_password() {
+    let server =
+        with_passwords_for(&[WORKER, PRODUCER, READER], |config| Server::with(OLDEST, config));
+    let site = Site::on(server, "");
+    site.admits(&WORKER);
+    site.refuses(
+        &[OPERATOR[0], ("NATS_PASSWORD", "$2a$11$locked")],
+        "refused the user and password",
+    );
 }

@@ -98,6 +98,8 @@ impl Site {
 
 pub(crate) const WORKER: [(&str, &str); 2] =
     [("NATS_USER", "worker"), ("NATS_PASSWORD", "w-s3cr3t")];
+pub(crate) const OPERATOR: [(&str, &str); 2] =
+    [("NATS_USER", "operator"), ("NATS_PASSWORD", "o-s3cr3t")];
 pub(crate) const PRODUCER: [(&str, &str); 2] =
     [("NATS_USER", "producer"), ("NATS_PASSWORD", "p-s3cr3t")];
 pub(crate) const READER: [(&str, &str); 2] =
@@ -105,15 +107,22 @@ pub(crate) const READER: [(&str, &str); 2] =
 
 /// Has `start` start servers, from settings that include the shipped file.
 pub(crate) fn with_permissions<T>(start: impl FnOnce(&str) -> T) -> T {
+    with_passwords_for(&[WORKER, OPERATOR, PRODUCER, READER], start)
+}
+
+pub(crate) fn with_passwords_for<T>(
+    roles: &[[(&str, &str); 2]],
+    start: impl FnOnce(&str) -> T,
+) -> T {
     let folder = TempDir::new().unwrap();
     let shipped = Path::new(env!("CARGO_MANIFEST_DIR")).join("systemd/nats/permissions.conf");
     // A server will not start with an account's limit above the room on its disk.
     let text = fs::read_to_string(shipped).unwrap().replace("max_file: 80G", "max_file: 100M");
     fs::write(folder.path().join("permissions.conf"), text).unwrap();
-    let passwords = [WORKER, PRODUCER, READER].map(|[(_, user), (_, password)]| {
+    let passwords = roles.iter().map(|[(_, user), (_, password)]| {
         format!("{}_PASSWORD: \"{password}\"\n", user.to_uppercase())
     });
-    fs::write(folder.path().join("passwords.conf"), passwords.concat()).unwrap();
+    fs::write(folder.path().join("passwords.conf"), passwords.collect::<String>()).unwrap();
     // An include is relative to the server's own temporary folder.
     let name = folder.path().file_name().unwrap().display();
     start(&format!("jetstream {{}}\ninclude \"../{name}/permissions.conf\""))

@@ -62,9 +62,9 @@ fn results_prints_what_is_retained_or_waits_as_told() {
     let audit = format!("{COPY}\n[stage.audit]\ninput = 'blocks'\noutput = 'audits'\n{COPY}");
     let project = one_stage(&audit).on(server.url());
     let printed = |words| blocks(&project.run(words).success().json_lines());
+    let _agent = project.daemon("agent --name a --slots 1");
     assert_eq!(printed("results"), [0; 0]);
 
-    let _agent = project.daemon("agent --name a --slots 1");
     let mut following = project.start(&mut project.command("results --queue audits --follow"));
     project.submit([1, 2]);
     assert_eq!(blocks(&project.results(4)), [1, 1, 2, 2]);

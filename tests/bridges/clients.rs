@@ -29,8 +29,8 @@ pub(crate) fn client(project: &Project, words: &[&str]) -> Vec<Value> {
 fn project(server: &Server) -> Project {
     let project = Project::new(PIPELINE).on(server.url());
     project.script("prove", "cp $in $out");
-    // Any fleet command creates the streams.
-    project.run("results").success();
+    // It creates the streams.
+    project.run("adopt").success();
     project
 }
 

@@ -85,7 +85,7 @@ fn members_with_one_on(fleet: &mut Fleet, server: usize) -> [Process; 4] {
 }
 
 fn leader(fleet: &Fleet) -> usize {
-    fleet.project.run("results").success();
+    fleet.project.run("adopt").success();
     Server::leader(&fleet.servers, RECORDS)
 }
 

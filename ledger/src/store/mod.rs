@@ -15,7 +15,10 @@ use serde::{Deserialize, Serialize};
 
 pub use embedded::EmbeddedStore;
 pub(crate) use nats::Letter;
-pub use nats::{Login, Mailbox, NatsOptions, NatsStore, Producer, Tls, TrailStream};
+pub use nats::{
+    Limit, Login, Mailbox, NatsOptions, NatsPipeline, NatsStore, Producer, StreamUsage, Tls,
+    TrailStream,
+};
 
 use crate::{Filter, Key, Result};
 

@@ -11,7 +11,7 @@ use proofmill_ledger::{Filter, Key, Kind, encode};
 use serde_json::json;
 use tokio::time::timeout;
 
-use crate::nats::{NEWEST, api, limited_account};
+use crate::nats::{MIDDLE, NEWEST, Server, api, limited_account};
 use crate::rig::{
     ALL, Backend, Mirror, RECORDS, SINGLES, UNREPLICATED, answered, on, on_configured, task,
 };
@@ -163,5 +163,49 @@ fn at_an_accounts_limit_on_consumers_a_watch_waits_for_another_to_end() {
         assert!(timeout(Duration::from_millis(200), &mut second).await.is_err());
         drop(first);
         assert!(second.await.caught_up);
+    });
+}
+
+#[test]
+fn a_stream_that_named_no_limit_on_consumers_is_given_a_high_one() {
+    let config = "jetstream { limits { default_max_consumers: 2 } }";
+    on_configured(&[Backend::Single(NEWEST)], config, async |mut rig| {
+        rig.store().await;
+        let mut config =
+            api(&rig.urls(), &format!("STREAM.INFO.{RECORDS}"), json!({}))["config"].take();
+        config["max_consumers"] = (-1).into();
+        api(&rig.urls(), &format!("STREAM.UPDATE.{RECORDS}"), config);
+
+        let store = rig.store().await;
+        let watching = (0..4).map(|_| Mirror::of(store.watch(vec![Filter::all(Kind::Task)])));
+        assert!(join_all(watching).await.iter().all(|mirror| mirror.caught_up));
+    });
+}
+
+/// Each filter takes a consumer, and a third of those go to the killed server.
+#[test]
+fn a_replay_never_starts_over_for_a_killed_follower() {
+    on(&[Backend::Cluster(MIDDLE)], async |mut rig| {
+        let (ledger, readers) =
+            (rig.ledger().await, Vec::from_iter((0..20).map(|n| format!("r{n}"))));
+        let keys = (0..1020).map(|n| task(&readers[n % readers.len()], n as u64));
+        let puts = stream::iter(keys).map(async |key| ledger.put(&key, &0, None).await.unwrap());
+        puts.buffer_unordered(64).count().await;
+        drop(ledger);
+        let leader = Server::leader(&rig.servers, RECORDS);
+        let leads_the_cluster = |index: usize| {
+            let log = rig.servers[index].process.stderr();
+            log.lines()
+                .rfind(|line| line.contains("metadata leader"))
+                .is_some_and(|line| line.contains("Self is"))
+        };
+        let follower = (0..3).find(|&index| index != leader && !leads_the_cluster(index)).unwrap();
+        let mut follower = rig.servers.remove(follower);
+        let store = rig.store().await;
+        follower.process.kill();
+
+        let filters = readers.iter().map(|reader| Filter::reader(Kind::Task, reader));
+        let mirror = Mirror::of(store.watch(filters.collect())).await;
+        assert_eq!((mirror.records.len(), mirror.resets), (1020, 1));
     });
 }

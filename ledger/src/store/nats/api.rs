@@ -1,5 +1,6 @@
 //! JetStream's requests, with its many errors sorted into those that pass and those that do not.
 
+use std::fmt::Display;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -29,7 +30,14 @@ pub(super) struct Api {
     pub client: Client,
     /// Changes whenever the connection has been made anew.
     pub reconnects: watch::Receiver<()>,
-    denial: Denial,
+    pub denial: Denial,
+    /// The JetStream that is asked, if not the server's own.
+    pub domain: Option<Arc<str>>,
+    /// Whether the streams are in a cluster, which the server may not be part of.
+    pub replicated: bool,
+    pub connected_at: Instant,
+    /// The milliseconds that the last consumer took to create.
+    pub consumer_latency: Arc<AtomicU64>,
     failing_since: Arc<Mutex<Option<Instant>>>,
     unserved: Arc<AtomicU64>,
 }
@@ -47,14 +55,60 @@ pub(super) struct StreamState {
     pub messages: u64,
     pub bytes: u64,
     pub last_seq: u64,
+    pub consumer_count: u64,
+}
+
+#[derive(Deserialize)]
+pub(super) struct StreamInfo {
+    pub config: Value,
+    pub state: StreamState,
+    #[serde(default)]
+    cluster: Value,
+}
+
+impl StreamInfo {
+    /// A setting for which the server gives 0 or -1 if there is no limit.
+    pub(super) fn limit(&self, setting: &str) -> Option<u64> {
+        self.config[setting].as_u64().filter(|&limit| limit > 0)
+    }
+
+    pub(super) fn replicas(&self) -> usize {
+        self.limit("num_replicas").map_or(1, |replicas| replicas as usize)
+    }
+
+    /// A stream in a cluster can be given more replicas at any time.
+    pub(super) fn is_clustered(&self) -> bool {
+        self.replicas() > 1 || self.cluster["name"].is_string()
+    }
+
+    /// The API level of the server that answered.
+    pub(super) fn server_level(&self) -> u32 {
+        let level = self.config["metadata"]["_nats.level"].as_str();
+        level.and_then(|level| level.parse().ok()).unwrap_or(0)
+    }
 }
 
 /// The server's answer to a request that reached it.
 pub(super) type Answer<T> = Result<T, jetstream::Error>;
 
 impl Api {
-    pub(super) fn new(client: Client, reconnects: watch::Receiver<()>, denial: Denial) -> Self {
-        Self { client, reconnects, denial, failing_since: Arc::default(), unserved: Arc::default() }
+    pub(super) fn new(
+        client: Client,
+        reconnects: watch::Receiver<()>,
+        denial: Denial,
+        domain: Option<&str>,
+    ) -> Self {
+        Self {
+            client,
+            reconnects,
+            denial,
+            domain: domain.map(Arc::from),
+            replicated: false,
+            connected_at: Instant::now(),
+            consumer_latency: Arc::default(),
+            failing_since: Arc::default(),
+            unserved: Arc::default(),
+        }
     }
 
     /// Rises with each request that found no stream, and each time that the connection is lost.
@@ -77,8 +131,31 @@ impl Api {
         }
     }
 
+    /// Whether the server that this is connected to has others beside it.
     pub(super) fn is_clustered(&self) -> bool {
         self.client.server_info().cluster.is_some()
+    }
+
+    /// Whether the JetStream that is asked runs on the server that this is connected to.
+    pub(super) fn has_own_jetstream(&self) -> bool {
+        let server = self.client.server_info();
+        let is_own = |domain: &str| server.domain.as_deref() == Some(domain);
+        server.jetstream && self.domain.as_deref().is_none_or(is_own)
+    }
+
+    /// The JetStream that is asked, in words.
+    pub(super) fn place(&self) -> String {
+        match self.domain.as_deref().or(self.client.server_info().domain.as_deref()) {
+            Some(domain) => format!("the JetStream domain `{domain}`"),
+            None => "this NATS server's JetStream".to_owned(),
+        }
+    }
+
+    pub(super) fn subject(&self, call: impl Display) -> String {
+        match &self.domain {
+            Some(domain) => format!("$JS.{domain}.API.{call}"),
+            None => format!("$JS.API.{call}"),
+        }
     }
 
     /// Stores a message. Gives `None` if the sequence that `headers` expect is not the last.
@@ -90,6 +167,15 @@ impl Api {
     ) -> Result<Option<u64>> {
         let request = Request::new().headers(headers).payload(body);
         match self.request::<PublishAck>(&subject, request).await? {
+            // A message goes to any stream on its subject, in whichever domain.
+            Ok(ack) if self.domain.as_deref().is_some_and(|domain| domain != ack.domain) => {
+                Err(Error::Unusable(format!(
+                    "a stream {} outside {} has taken a message: check NATS_DOMAIN, and if that is \
+                     right, `proofmill purge` the copy of the pipeline that is not the fleet's",
+                    ack.stream,
+                    self.place()
+                )))
+            }
             Ok(ack) => Ok(Some(ack.sequence)),
             Err(error) if error.error_code() == ErrorCode::STREAM_WRONG_LAST_SEQUENCE => Ok(None),
             Err(error) => Err(refusal(&subject, &error)),
@@ -119,10 +205,8 @@ impl Api {
 
     /// The last body on `subject`, if whichever replica answers has one.
     pub(super) async fn direct(&self, stream: &str, subject: &str) -> Option<Bytes> {
-        let reply = self
-            .client
-            .request(format!("$JS.API.DIRECT.GET.{stream}.{subject}"), Bytes::new())
-            .await;
+        let subject = self.subject(format_args!("DIRECT.GET.{stream}.{subject}"));
+        let reply = self.client.request(subject, Bytes::new()).await;
         reply.ok().filter(|reply| reply.status.is_none()).map(|reply| reply.payload)
     }
 
@@ -138,6 +222,15 @@ impl Api {
             state: StreamState,
         }
         Ok(self.call::<Info>(&format!("STREAM.INFO.{stream}"), json!({})).await?.state)
+    }
+
+    /// Gives `None` if there is no such stream.
+    pub(super) async fn info(&self, stream: &str) -> Result<Option<StreamInfo>> {
+        match self.ask(&format!("STREAM.INFO.{stream}"), json!({})).await? {
+            Ok(info) => Ok(Some(info)),
+            Err(error) if error.error_code() == ErrorCode::STREAM_NOT_FOUND => Ok(None),
+            Err(error) => Err(refusal(stream, &error)),
+        }
     }
 
     pub(super) async fn config(&self, stream: &str) -> Result<Value> {
@@ -165,8 +258,7 @@ impl Api {
         call: &str,
         body: Value,
     ) -> Result<Answer<T>> {
-        self.request(&format!("$JS.API.{call}"), Request::new().payload(body.to_string().into()))
-            .await
+        self.request(&self.subject(call), Request::new().payload(body.to_string().into())).await
     }
 
     async fn request<T: DeserializeOwned>(
@@ -256,6 +348,13 @@ pub(super) fn refusal(what: &str, error: &jetstream::Error) -> Error {
         )),
         // A server that has just started says so until it has found its streams.
         ErrorCode::STREAM_NOT_FOUND => Error::Unavailable(format!("NATS has no stream for {what}")),
+        ErrorCode::JETSTREAM_NOT_ENABLED_FOR_ACCOUNT => Error::Unusable(
+            "this NATS account has no JetStream. Behind a leaf node, set NATS_DOMAIN to the domain \
+             of the fleet's servers. On those servers, enable it for the account"
+                .to_owned(),
+        ),
+        // Its status is that of a server's own fault, though no later try can succeed.
+        ErrorCode::STREAM_INVALID_CONFIG => Error::Unusable(format!("NATS refused {what}: {error}")),
         _ if error.code() >= 429 => {
             Error::Unavailable(format!("NATS cannot serve {what} now: {error}"))
         }

@@ -55,12 +55,18 @@ pub struct NatsOptions {
     pub login: Option<Login>,
     /// How the connection is secured.
     pub tls: Tls,
-    /// Whether the process only looks, and so leaves the settings of streams as they are.
+    /// Whether the process only looks, and so creates and changes no stream.
     pub looks: bool,
 }
 
 impl NatsOptions {
-    pub(super) async fn connect(&self, patience: Patience) -> Result<Api> {
+    pub(super) async fn connect(&self, patience: Patience, domain: Option<&str>) -> Result<Api> {
+        let is_plain = |c: char| !(c.is_whitespace() || c.is_control() || ".*>".contains(c));
+        if domain.is_some_and(|domain| domain.is_empty() || !domain.chars().all(is_plain)) {
+            return Err(Error::Unusable(
+                "a JetStream domain is one word, with no `.`, `*` or `>`: check NATS_DOMAIN".into(),
+            ));
+        }
         let (servers, in_url) = access::servers(&self.url)?;
         if in_url.is_some() && self.login.is_some() {
             return Err(Error::Unusable(
@@ -110,15 +116,13 @@ impl NatsOptions {
                 "is version {}, and proofmill needs {major}.{minor} or later ({major}.{minor}.{patch} at least)",
                 server.version
             )
-        } else if !server.jetstream {
-            "has no JetStream: start it with --jetstream".to_owned()
         } else if server.max_payload < LEAST_MAX_PAYLOAD {
             format!(
                 "limits messages to {} bytes: set max_payload to 1MB or more",
                 server.max_payload
             )
         } else {
-            return Ok(Api::new(client, reconnects, denial));
+            return Ok(Api::new(client, reconnects, denial, domain));
         };
         Err(Error::Unusable(format!("the NATS server at {at} {fault}")))
     }

@@ -6,16 +6,16 @@ use async_nats::header::{NATS_LAST_CONSUMER, NATS_LAST_STREAM};
 use async_nats::{Message, StatusCode, Subscriber};
 use bytes::Bytes;
 use futures_util::future;
-use serde::Deserialize;
 use serde_json::json;
 use tokio::time::Instant;
 
 use super::api::{Api, Stored};
+use super::placement;
 use crate::{Error, Result};
 
 const IDLE_HEARTBEAT: Duration = Duration::from_secs(1);
 /// After this long without its subscriber, the server drops a consumer.
-const INACTIVE_THRESHOLD: Duration = Duration::from_secs(5);
+pub(super) const INACTIVE_THRESHOLD: Duration = Duration::from_secs(5);
 
 pub(super) struct Consumer {
     pub subscriber: Subscriber,
@@ -47,25 +47,10 @@ impl Consumer {
         subjects: &[String],
         after: u64,
     ) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct Created {
-            num_pending: u64,
-            delivered: Delivered,
-        }
-        #[derive(Deserialize)]
-        struct Delivered {
-            consumer_seq: u64,
-        }
-        let lasts = if api.is_clustered() {
-            last_sequences(api, stream, subjects).await?
-        } else {
-            Vec::new()
-        };
+        let lasts =
+            if api.replicated { last_sequences(api, stream, subjects).await? } else { Vec::new() };
         let goal = lasts.into_iter().flatten().filter(|&last| last > after).max().unwrap_or(0);
-        let inbox = api.client.new_inbox();
-        let subscriber = api.client.subscribe(inbox.clone()).await.map_err(broken)?;
         let mut config = json!({
-            "deliver_subject": inbox,
             "deliver_policy": "all",
             "filter_subjects": subjects,
             "ack_policy": "none",
@@ -79,13 +64,12 @@ impl Consumer {
             config["deliver_policy"] = "by_start_sequence".into();
             config["opt_start_seq"] = (after + 1).into();
         }
-        let request = json!({ "stream_name": stream, "config": config });
-        let created: Created = api.call(&format!("CONSUMER.CREATE.{stream}"), request).await?;
+        let (subscriber, created) = placement::create(api, stream, &config).await?;
         Ok(Self {
             subscriber,
             delivered: 0,
             goal,
-            drained: goal == 0 && created.num_pending + created.delivered.consumer_seq == 0,
+            drained: goal == 0 && created.is_empty(),
             level_at: Instant::now(),
         })
     }
@@ -135,10 +119,10 @@ impl Consumer {
 /// The stream sequence, the consumer sequence and the number still pending, from a reply subject:
 /// `$JS.ACK.[domain.account.]stream.consumer.deliveries.sequence.delivery.time.pending[.more]`.
 fn positions(reply: &str) -> Option<[u64; 3]> {
-    let is_short = reply.bytes().filter(|&byte| byte == b'.').count() == 8;
-    let mut tokens = reply.split(['.']).skip(if is_short { 5 } else { 7 });
-    let mut number = |skipped| tokens.nth(skipped)?.parse().ok();
-    Some([number(0)?, number(0)?, number(1)?])
+    let tokens: Vec<_> = reply.split('.').collect();
+    let start = if tokens.len() == 9 { 5 } else { 7 };
+    let number = |offset: usize| tokens.get(start + offset)?.parse().ok();
+    Some([number(0)?, number(1)?, number(3)?])
 }
 
 pub(super) fn broken(cause: impl ToString) -> Error {

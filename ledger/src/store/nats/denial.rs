@@ -18,17 +18,17 @@ const MOST_REFUSALS: u32 = 14;
 /// Reads a connection's events.
 #[derive(Default)]
 pub(super) struct Lookout {
-    denial: watch::Sender<Option<String>>,
+    denial: Denial,
     refusals: AtomicU32,
 }
 
-/// What a [`Lookout`] has seen. A denial is for good.
-#[derive(Clone)]
-pub(super) struct Denial(watch::Receiver<Option<String>>);
+/// Why a connection must no longer be used. A denial is for good.
+#[derive(Clone, Default)]
+pub(super) struct Denial(watch::Sender<Option<Error>>);
 
 impl Lookout {
     pub(super) fn denial(&self) -> Denial {
-        Denial(self.denial.subscribe())
+        self.denial.clone()
     }
 
     pub(super) fn observe(&self, event: &Event) {
@@ -49,17 +49,19 @@ impl Lookout {
     }
 
     fn deny(&self, denial: String) {
-        self.denial.send_modify(|first| *first = first.take().or(Some(denial)));
+        self.denial.raise(Error::Denied(denial));
     }
 }
 
 impl Denial {
+    pub(super) fn raise(&self, denial: Error) {
+        self.0.send_modify(|first| *first = first.take().or(Some(denial)));
+    }
+
     pub(super) async fn heard(&self) -> Error {
-        let denial = self.0.clone().wait_for(Option::is_some).await.map(|denial| denial.clone());
-        match denial {
-            Ok(Some(denial)) => Error::Denied(denial),
-            _ => Error::Unavailable("the connection to NATS is closed".to_owned()),
-        }
+        let denial =
+            self.0.subscribe().wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
+        denial.unwrap_or_else(|| Error::Unavailable("the connection to NATS is closed".to_owned()))
     }
 }
 
@@ -80,6 +82,8 @@ fn denied_permission(error: &ServerError) -> Option<String> {
         ["$JS", "API", "STREAM", "INFO", ..] | [READER_INBOX, ..] => {
             ": a producer can only run `submit --as-producer`"
         }
+        ["$JS", .., "STREAM", "DELETE", _] => ": only an operator can purge a pipeline",
+        ["$JS", _, "API", ..] => ": check that its role allows the subjects of this domain",
         ["_INBOX", ..] => ": a reader can only run the commands that look",
         _ => "",
     };

@@ -1,12 +1,17 @@
 //! The store on NATS JetStream.
 
 mod access;
+mod account;
 mod api;
 mod connect;
 mod consumer;
+mod create;
 mod denial;
 mod feed;
+mod leaf;
 mod mailbox;
+mod pipeline;
+mod placement;
 mod producer;
 mod streams;
 mod trail;
@@ -24,14 +29,16 @@ use bytes::Bytes;
 use futures_util::{StreamExt, future};
 use proofmill_pipeline::file::{Delivery, Pipeline};
 use proofmill_pipeline::task::Id;
+use tokio_util::task::AbortOnDropHandle;
 
 pub use self::access::{Login, Tls};
+pub use self::account::Limit;
 use self::api::{Api, Stored};
 pub use self::connect::NatsOptions;
-use self::connect::Patience;
 use self::feed::{Item, Restart};
 pub(crate) use self::mailbox::Letter;
 pub use self::mailbox::Mailbox;
+pub use self::pipeline::{NatsPipeline, StreamUsage};
 pub use self::producer::Producer;
 use self::streams::Streams;
 pub use self::trail::TrailStream;
@@ -53,17 +60,14 @@ pub struct NatsStore {
     streams: Streams,
     trail: TrailStream,
     log_floor: AtomicU64,
+    _split_watch: Option<AbortOnDropHandle<()>>,
 }
 
 impl NatsStore {
-    /// Connects, checks the server, and creates the pipeline's streams if nobody has.
+    /// Connects, checks the server, and creates the pipeline's streams if nobody has, unless it
+    /// only looks. [`NatsPipeline`] does the same in a JetStream domain.
     pub async fn connect(options: &NatsOptions, pipeline: &Pipeline) -> Result<Self> {
-        let api = options.connect(Patience::within(pipeline.delivery.lease)).await?;
-        let bulk = options.connect(Patience::BULK).await?;
-        let streams = Streams::new(&pipeline.name);
-        let log_floor = streams.ensure(&api, &pipeline.delivery, options).await?.into();
-        let trail = TrailStream::new(bulk.clone(), pipeline, &streams.records.name);
-        Ok(Self { api, bulk, streams, trail, log_floor })
+        NatsPipeline::connect(options, None, pipeline).await?.open().await
     }
 
     async fn write(&self, key: &Key, headers: HeaderMap, value: Bytes) -> Result<Option<Revision>> {

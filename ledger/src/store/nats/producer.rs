@@ -32,8 +32,17 @@ pub struct Producer {
 impl Producer {
     /// Connects, and neither creates nor reads anything.
     pub async fn connect(options: &NatsOptions, pipeline: &Pipeline) -> Result<Self> {
-        let (api, mailbox) =
-            (options.connect(Patience::BULK).await?, Streams::new(&pipeline.name).mailbox);
+        Self::connect_in(options, None, pipeline).await
+    }
+
+    /// As [`Self::connect`]. With a `domain`, a stream that takes a task must be in it.
+    pub async fn connect_in(
+        options: &NatsOptions,
+        domain: Option<&str>,
+        pipeline: &Pipeline,
+    ) -> Result<Self> {
+        let api = options.connect(Patience::BULK, domain).await?;
+        let mailbox = Streams::new(&pipeline.name).mailbox;
         Ok(Self { api, mailbox, answered: false, complaints: Complaints::default() })
     }
 
@@ -75,8 +84,8 @@ impl Producer {
             match posted {
                 Err(Error::Unavailable(_)) if !self.answered && began.elapsed() > FIRST_ANSWER => {
                     return Err(Error::Unavailable(format!(
-                        "no stream takes {subject}: a producer cannot create it, so start an agent \
-                         or a collector first"
+                        "no stream takes {subject}: check the pipeline's name, and any leaf node's \
+                         link. If the pipeline is new, start an agent or a collector first"
                     )));
                 }
                 Err(error) if error.is_passing() => {

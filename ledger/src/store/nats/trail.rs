@@ -8,11 +8,12 @@ use async_nats::jetstream::ErrorCode;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use proofmill_pipeline::file::Pipeline;
-use serde::de::IgnoredAny;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::sync::mpsc;
 
+use super::account::Account;
 use super::api::{Api, refusal};
+use super::create::configure;
 use super::feed::{self, Item, Restart};
 use super::streams::nanos;
 use crate::Result;
@@ -46,10 +47,13 @@ impl TrailStream {
     pub(super) fn new(api: Api, pipeline: &Pipeline, model: &str) -> Self {
         let (pipeline, max_age) =
             (&pipeline.name, Arc::new(nanos(pipeline.delivery.keep_results).into()));
-        let (name, prefix) =
-            (format!("proofmill_{pipeline}_trail"), format!("proofmill.{pipeline}.trail."));
+        let (name, prefix) = (Self::name(pipeline), format!("proofmill.{pipeline}.trail."));
         let place = Place { api, name, prefix, model: model.to_owned(), max_age };
         Self { place, unsent: OnceLock::new() }
+    }
+
+    pub(super) fn name(pipeline: &str) -> String {
+        format!("proofmill_{pipeline}_trail")
     }
 
     pub(super) async fn set_max_age(&self, max_age: Duration) -> Result<()> {
@@ -129,11 +133,7 @@ impl Place {
     }
 
     async fn exists(&self) -> Result<bool> {
-        match self.api.ask::<IgnoredAny>(&format!("STREAM.INFO.{}", self.name), json!({})).await? {
-            Ok(_) => Ok(true),
-            Err(error) if error.error_code() == ErrorCode::STREAM_NOT_FOUND => Ok(false),
-            Err(error) => Err(refusal(&self.name, &error)),
-        }
+        Ok(self.api.info(&self.name).await?.is_some())
     }
 
     /// A stream that exists is left as it is, with whatever limits an operator has given it.
@@ -141,20 +141,27 @@ impl Place {
         if self.exists().await? {
             return Ok(());
         }
-        let account: Value = self.api.call("INFO", json!({})).await?;
-        let model: Value = self.api.call(&format!("STREAM.INFO.{}", self.model), json!({})).await?;
-        let limit = account["limits"]["max_storage"].as_u64().filter(|limit| *limit > 0);
+        let model = self.api.config(&self.model).await?;
+        let replicas = model["num_replicas"].as_u64().unwrap_or(1);
+        let allowance = Account::read(&self.api).await?.allowance(replicas as usize);
+        let limits = [
+            allowance.storage.map(|storage| (storage / SHARE_OF_ACCOUNT).max(1)),
+            allowance.stream_bytes,
+            // Where streams must have sizes, the model's shows how little room there was.
+            model["max_bytes"].as_u64().filter(|_| allowance.needs_max_bytes).map(|size| size / 6),
+        ];
+        let max_bytes = limits.into_iter().flatten().fold(MOST_BYTES, u64::min);
         let config = json!({
             "name": self.name,
             "subjects": [format!("{}>", self.prefix)],
             "storage": "file",
-            "num_replicas": model["config"]["num_replicas"],
+            "num_replicas": replicas,
             "discard": "old",
             "max_msgs_per_subject": 1,
-            "max_bytes": limit.map_or(MOST_BYTES, |limit| MOST_BYTES.min(limit / SHARE_OF_ACCOUNT)),
+            "max_bytes": max_bytes,
             "max_age": self.max_age.load(Ordering::Relaxed),
         });
-        match self.api.ask::<IgnoredAny>(&format!("STREAM.CREATE.{}", self.name), config).await? {
+        match configure(&self.api, "CREATE", config).await? {
             Err(error) if error.error_code() != ErrorCode::STREAM_NAME_EXIST => {
                 Err(refusal(&self.name, &error))
             }
