@@ -171,3 +171,6 @@ impl fmt::Display for Finding {
         write!(f, "block {} at `{}` {}{tasks}", self.block, self.at, escaped(&self.why))
     }
 }
+
+#[cfg(test)]
+mod tests;

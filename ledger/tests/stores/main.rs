@@ -15,4 +15,5 @@ mod log;
 mod records;
 mod rig;
 mod settings;
+mod submit;
 mod watches;

@@ -5,6 +5,7 @@ mod account;
 mod api;
 mod connect;
 mod consumer;
+mod count;
 mod create;
 mod denial;
 mod feed;
@@ -150,6 +151,13 @@ impl Store for NatsStore {
                 Item::CaughtUp => Ok(Event::CaughtUp),
             })
             .boxed()
+    }
+
+    async fn count(&self, filters: &[Filter]) -> Result<Option<u64>> {
+        // Tombstones count too.
+        let records = &self.streams.records;
+        let subjects = filters.iter().map(|filter| records.subject(filter)).collect();
+        count::count(&self.api, &records.name, subjects).await
     }
 
     async fn put_chunk(&self, blob: Id, index: u64, bytes: Bytes) -> Result<()> {

@@ -1,0 +1,27 @@
+use std::path::Path;
+use std::sync::Arc;
+
+use proofmill_ledger::store::EmbeddedStore;
+use proofmill_ledger::{Opening, Submission};
+use proofmill_pipeline::file::Pipeline;
+use proofmill_pipeline::json::InputTask;
+
+use super::*;
+
+#[tokio::test]
+async fn a_diagnosis_names_each_missing_block_and_holds_no_payload() {
+    let file = "name = 'p'\n[collector.c]\ninput = 'blocks'\noutput = 'pairs'\n\
+                strategy = 'sequential'\ncount = 2";
+    let pipeline = Pipeline::parse(file.as_bytes(), Path::new("/"), &Default::default()).unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let store = Arc::new(EmbeddedStore::scratch(&folder.path().join("store")).unwrap());
+    let ledger = Ledger::open(store, pipeline.into(), Opening::default()).await.unwrap();
+    let task = |block: u64| InputTask { line: 1, block, payload: block.to_string() };
+    let submission = Submission { queue: "blocks".to_owned(), ..Submission::default() };
+    ledger.submit(&submission, [0, 3, 4, 5].map(task).into()).await.unwrap();
+
+    let Diagnosis { findings, tasks, .. } = diagnose(&ledger, &Default::default()).await.unwrap();
+    let missing = findings.iter().filter(|finding| finding.state == Plight::Missing);
+    assert_eq!(missing.map(|finding| finding.block).collect::<Vec<_>>(), [1, 2]);
+    assert_eq!(tasks.iter().filter(|(_, task)| task.message.payload.is_none()).count(), 4);
+}
