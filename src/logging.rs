@@ -92,13 +92,15 @@ pub(crate) fn after_logs<T>(write: impl FnOnce() -> T) -> T {
 /// The usual hook writes to standard error itself. It may also be the program's own, so it stays.
 fn queue_panics_when_stalled() {
     let usual = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        let stderr = io::stderr();
-        match poll(&mut [PollFd::new(stderr.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) {
-            Ok(1) => usual(panic),
-            _ => say(panic),
-        }
-    }));
+    std::panic::set_hook(Box::new(
+        move |panic| {
+            if has_room(io::stderr()) { usual(panic) } else { say(panic) }
+        },
+    ));
+}
+
+fn has_room(file: impl AsFd) -> bool {
+    poll(&mut [PollFd::new(file.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) == Ok(1)
 }
 
 /// The variable is inherited, also by a process whose standard error goes elsewhere.
@@ -123,5 +125,31 @@ impl Write for Queued {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+
+    /// It runs again in a process of its own, with a pipe for standard error.
+    #[test]
+    fn a_panic_does_not_wait_for_a_stalled_pipe() {
+        if std::env::var_os("STALLED").is_some() {
+            let _flush = init(LevelFilter::WARN, Format::Text).unwrap();
+            assert!(std::thread::spawn(|| panic!("a bug")).join().is_err());
+            return println!("went on");
+        }
+        let (_stalled, mut pipe) = io::pipe().unwrap();
+        while has_room(&pipe) {
+            pipe.write_all(&[0; 4096]).unwrap();
+        }
+        let mut child = Command::new("timeout");
+        child.arg("120").arg(std::env::current_exe().unwrap()).env("STALLED", "1");
+        child.args(["--exact", "--nocapture", std::thread::current().name().unwrap()]);
+        let ran = child.stderr(pipe).output().unwrap();
+        assert!(ran.status.success() && String::from_utf8_lossy(&ran.stdout).contains("went on"));
     }
 }
