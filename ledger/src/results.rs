@@ -164,6 +164,12 @@ impl Ledger {
         headers.extend(lineage.trace.map(|trace| (Trace::HEADER.to_owned(), trace.to_string())));
         let body = body(message);
         if !fits_log(message) {
+            // A cancel may have had them deleted while this process was stalled.
+            for blob in message.blobs().map(|blob| blob.id).collect::<Vec<_>>() {
+                if self.is_collected(blob).await? {
+                    return Err(Error::Collected(blob));
+                }
+            }
             // It is written before its entry, and must not expire before it.
             let lifetime = Some(self.delivery().keep_results + APPEND_MEMORY);
             self.put(&Key::new(Kind::Result, message.id), message, lifetime).await?;

@@ -120,7 +120,7 @@ impl Ledger {
         Ok(())
     }
 
-    pub(super) async fn is_collected(&self, blob: Id) -> Result<bool> {
+    pub(crate) async fn is_collected(&self, blob: Id) -> Result<bool> {
         Ok(self.get::<Holds>(&key(blob)).await?.is_none_or(|holds| holds.record.is_empty()))
     }
 

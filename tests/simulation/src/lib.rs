@@ -12,6 +12,7 @@
 mod audit;
 mod disk;
 mod fleet;
+mod leaks;
 mod link;
 mod operator;
 mod prover;

@@ -99,7 +99,8 @@ impl Prover {
         let parts = world.witness().examine(proofs, lineage.blocks, lineage.fork);
         world.witness().given(&stage.name, task, lineage, &parts);
 
-        sleep(if one_in(40) { millis(5000..9000) } else { millis(0..600) }).await;
+        let time = if one_in(40) { millis(5000..9000) } else { millis(0..600) };
+        sleep(if world.scenario.dead_heats { SURELY_SEEN } else { time }).await;
         if world.scenario.provers_fail && world.weather().stormy && one_in(4) {
             return Ok(Verdict::Failed { failure: Failure::Exit(1), retry: !one_in(4) });
         }

@@ -42,7 +42,9 @@ pub(crate) struct Scenario {
     pub restores: bool,
     /// Whether one agent works alone, and nothing but crashes excuses a claim out of order.
     pub solo: bool,
-    salt: u64,
+    /// Whether every proof takes the same time, so that copies of a task finish together.
+    pub dead_heats: bool,
+    pub salt: u64,
 }
 
 /// What joins the parts of a block.
@@ -97,6 +99,7 @@ impl Scenario {
             long_faults: stormy && one_in(6),
             restores: stormy && one_in(6),
             solo,
+            dead_heats: false,
             salt: fastrand::u64(..),
         }
     }

@@ -60,9 +60,16 @@ pub(crate) fn simulate(
 ) -> Result<u64, String> {
     // The product's own jitter comes from this thread's generator too.
     fastrand::seed(seed);
-    let mut builder = tokio::runtime::Builder::new_current_thread();
-    builder.enable_time().start_paused(true).build().unwrap().block_on(async {
-        let world = Arc::new(World::new(Scenario::random(), verbose));
+    simulate_scenario(Scenario::random(), sabotage, verbose)
+}
+
+pub(crate) fn simulate_scenario(
+    scenario: Scenario,
+    sabotage: Option<Sabotage>,
+    verbose: bool,
+) -> Result<u64, String> {
+    on_simulated_clock(async {
+        let world = Arc::new(World::new(scenario, verbose));
         world.disk().sabotage = sabotage;
         world.note(format_args!("{:?}\n{}", world.scenario, world.scenario.file()));
         let ended = world.play().await;
@@ -71,8 +78,13 @@ pub(crate) fn simulate(
     })
 }
 
+pub(crate) fn on_simulated_clock<T>(run: impl Future<Output = T>) -> T {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    builder.enable_time().start_paused(true).build().unwrap().block_on(run)
+}
+
 impl World {
-    fn new(scenario: Scenario, verbose: bool) -> Self {
+    pub(crate) fn new(scenario: Scenario, verbose: bool) -> Self {
         let now = Instant::now();
         let weather = Weather {
             stormy: true,
