@@ -4,7 +4,7 @@
 //! step from that, so that a process may die between any two writes and another can finish the step.
 
 mod backoff;
-mod backup;
+pub mod backup;
 mod blob;
 mod cancel;
 mod delivery;

@@ -85,6 +85,10 @@ pub(crate) enum Command {
     Forget(commands::forget::Args),
     /// Delete a pipeline and all that it stores, after asking
     Purge(commands::purge::Args),
+    /// Save all that a pipeline stores to a new folder, while the fleet works
+    Backup(commands::backup::Args),
+    /// Make a pipeline anew from a backup
+    Restore(commands::backup::Args),
     /// Print a shell's completion script
     Completions(commands::completions::Args),
     /// Write the man pages

@@ -2,6 +2,7 @@
 
 pub(crate) mod adopt;
 pub(crate) mod agent;
+pub(crate) mod backup;
 pub(crate) mod cancel;
 pub(crate) mod check;
 pub(crate) mod collector;
@@ -60,6 +61,8 @@ pub(crate) async fn run(command: Command, build: &Build) -> Result<()> {
         Command::Adopt(args) => args.run(build).await,
         Command::Forget(args) => args.run(build).await,
         Command::Purge(args) => args.run(build).await,
+        Command::Backup(args) => args.take(build).await,
+        Command::Restore(args) => args.restore(build).await,
         Command::Completions(args) => args.run(),
         Command::Manual(args) => args.run(),
     }

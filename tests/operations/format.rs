@@ -43,6 +43,8 @@ fn a_fleet_writes_format_1_until_all_read_2_and_then_moves_up() {
     let waits = "Format 2 waits for an upgrade of agent `old`, source `blocks`.";
     assert!(site.run("status").success().stdout.contains(waits));
     assert_eq!(version_of(&site, "task"), 1);
+    site.run("backup saved")
+        .failure(2, "writes format 1 until you upgrade agent `old`, source `blocks`");
 
     site.client.publish(&format!("rec.{}", Key::named(Kind::Member, "agent/old")), "").unwrap();
     site.run("forget --source blocks").success();

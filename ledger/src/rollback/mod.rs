@@ -49,7 +49,7 @@ pub async fn noted(ledger: &Ledger) -> Result<Option<Stamp>> {
 }
 
 /// Gives a restored store a new identity, so that no process from before can fail to notice.
-pub async fn announce(ledger: &Ledger) -> Result<()> {
+pub(crate) async fn announce(ledger: &Ledger) -> Result<()> {
     let identity = Some(ledger.new_id());
     note(ledger).await?;
     format::relabel(ledger, |label, _| label.identity = identity).await

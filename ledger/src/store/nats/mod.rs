@@ -14,6 +14,7 @@ mod mailbox;
 mod pipeline;
 mod placement;
 mod producer;
+mod snapshot;
 mod streams;
 mod trail;
 

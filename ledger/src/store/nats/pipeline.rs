@@ -14,6 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::account::{Account, LEAST_STREAM_BYTES, Limit, Needs};
 use super::api::{Api, StreamInfo, refusal};
 use super::connect::{NatsOptions, Patience};
+use super::snapshot::Snapshots;
 use super::streams::Streams;
 use super::{NatsStore, TrailStream, create, leaf};
 use crate::backoff::Backoff;
@@ -159,6 +160,17 @@ impl NatsPipeline {
             .await?;
         }
         Ok(())
+    }
+
+    /// On a connection that is patient enough for bulk.
+    pub(crate) async fn snapshots(&self) -> Result<Snapshots> {
+        let mut api = self.options.connect(Patience::BULK, self.api.domain.as_deref()).await?;
+        api.replicated = self.find_all().await?.iter().any(|(_, info)| info.is_clustered());
+        Ok(Snapshots {
+            api,
+            streams: Streams::new(&self.pipeline.name),
+            replicas: self.options.replicas,
+        })
     }
 
     /// The limits of the account and of the streams, against what it takes to add one more host.
