@@ -50,7 +50,7 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.gpu }} on {{ $labels.instance }} is set aside: see proofmill status"
+          summary: "{{ $labels.gpu }} on {{ $labels.instance }} is quarantined: see proofmill status"
 
       - alert: ProofmillQueuesUnseen
         expr: group by (pipeline) (proofmill_build_info) unless group by (pipeline) (proofmill_chain_lag_blocks)

@@ -23,9 +23,9 @@ impl Failure {
     }
 }
 
-impl From<proofmill_ledger::Error> for Failure {
-    fn from(error: proofmill_ledger::Error) -> Self {
-        use proofmill_ledger::Error::{Denied, NameTaken, NewerFormat, Unusable};
+impl From<proofmill_store::Error> for Failure {
+    fn from(error: proofmill_store::Error) -> Self {
+        use proofmill_store::Error::{Denied, NameTaken, NewerFormat, Unusable};
         match error {
             Unusable(_) | Denied(_) | NewerFormat { .. } | NameTaken { .. } => {
                 Self::Usage(error.into())
@@ -60,10 +60,8 @@ pub(crate) fn exit_code(ended: Result<()>) -> ExitCode {
         Err(Failure::Usage(error)) => (error, 2),
     };
     // Whoever reads the output, such as `head`, has had enough.
-    if error
-        .downcast_ref::<io::Error>()
-        .is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
-    {
+    let kind = error.downcast_ref().map(io::Error::kind);
+    if kind != Some(io::ErrorKind::BrokenPipe) {
         crate::logging::say(format_args!("error: {error}"));
     }
     ExitCode::from(code)

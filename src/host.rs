@@ -5,23 +5,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use proofmill_agent::{Advert, Agent, Config, Device, Provers, Shutdown};
-use proofmill_hwprofiles::{Event, Health, Inventory, Monitor};
+use proofmill_agent::{Agent, Config, Device, HostInfo, Provers, Shutdown};
+use proofmill_hwprofiles::{Event, Health, Monitor};
 use proofmill_ledger::Ledger;
-use proofmill_pipeline::file::{Class, Classes, Pipeline};
+use proofmill_pipeline::file::{Classes, Pipeline};
 use proofmill_provers::Executor;
-use proofmill_sandbox::{self as sandbox, Gap, HostConfig};
+use proofmill_sandbox as sandbox;
+use proofmill_sandbox::{Gap, HostConfig};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::cli::{GpuArgs, HostArgs};
+use crate::build::Build;
+use crate::cli::HostArgs;
 use crate::failure::{Failure, Result};
-use crate::output::counted;
-use crate::{Build, load, outboxes};
+use crate::outboxes;
+use crate::plural::counted;
 
 /// What differs between the daemon and `run`.
 #[derive(Clone)]
-pub(crate) struct Role {
+pub(crate) struct HostSettings {
     pub name: String,
     pub sandbox: sandbox::Mode,
     pub work_dir: PathBuf,
@@ -44,66 +46,63 @@ pub(crate) struct Host {
 impl Host {
     pub(crate) async fn prepare(
         args: &HostArgs,
-        role: Role,
+        settings: HostSettings,
         pipeline: &Pipeline,
         build: &Build,
     ) -> Result<Self> {
-        if let Some(unknown) = role.stages.iter().find(|name| pipeline.stage(name).is_none()) {
+        if let Some(unknown) = settings.stages.iter().find(|name| pipeline.stage(name).is_none()) {
             let stages: Vec<_> = pipeline.stages.iter().map(|stage| stage.name.as_str()).collect();
-            return Err(Failure::usage(format!(
-                "there is no stage `{unknown}`: use some of {}",
-                stages.join(", ")
-            )));
+            let cause = format!("there is no stage `{unknown}`: use some of {}", stages.join(", "));
+            return Err(Failure::usage(cause));
         }
         allow_many_open_files()?;
         let (classes, inventory) =
             (args.gpus.classes(&pipeline.classes)?, args.gpus.discover().await?);
-        for card in &inventory.unusable {
-            tracing::error!("GPU {} cannot be used: {}", card.index, card.cause);
+        for gpu in &inventory.unusable {
+            tracing::error!("GPU {} cannot be used: {}", gpu.index, gpu.cause);
         }
         let (monitor, health) =
             Monitor::start(&inventory, args.gpus.policy()).await.map_err(Failure::usage)?;
         proofmill_telemetry::watch_gpus(&monitor);
 
-        let sandbox = HostConfig::new(role.sandbox, &role.name, &role.work_dir);
+        let sandbox = HostConfig::new(settings.sandbox, &settings.name, &settings.work_dir);
         let sandbox =
-            HostConfig { hidden: role.hidden, gpu_nodes: inventory.nodes.clone(), ..sandbox };
+            HostConfig { hidden: settings.hidden, gpu_nodes: inventory.nodes.clone(), ..sandbox };
         let sandbox = sandbox::Host::open(sandbox).await.map_err(Failure::usage)?;
         if !sandbox.gaps().is_empty() {
-            tracing::warn!(
-                "provers run without these protections:\n{}",
-                Gap::summary(sandbox.gaps())
-            );
+            let gaps = Gap::summary(sandbox.gaps());
+            tracing::warn!("provers run without these protections:\n{gaps}");
         }
-        let executor = Executor::new(
-            sandbox.clone(),
-            pipeline.folder.clone(),
-            role.name.clone(),
-            build.composers.clone(),
-        );
+        let (folder, composers) = (pipeline.folder.clone(), build.composers.clone());
+        let executor = Executor::new(sandbox.clone(), folder, settings.name.clone(), composers);
         let homes = pipeline.stages.iter().map(|stage| executor.home(stage)).collect();
         // An agent with no list of its homes keeps them all, so a full disk need not stop it here.
         if let Err(cause) = sandbox.keep_homes(homes).await {
             tracing::warn!("{cause}");
         }
 
-        let mut host = args.advert(&inventory);
-        host.stages = served_stages(&role.stages, pipeline, &classes, &host, &executor).await?;
-        let outbox = Some(outboxes::take_over(&role.work_dir, &role.name));
+        let healthy = |gpu| Device { gpu, health: Health::Well };
+        let mut host = HostInfo {
+            tags: args.gpus.tags.clone(),
+            devices: inventory.gpus.into_iter().map(healthy).collect(),
+            cores: inventory.cores,
+            memory: inventory.memory,
+            slots: args.slots.unwrap_or(inventory.cores),
+            slots_per_gpu: args.slots_per_gpu,
+            ..HostInfo::default()
+        };
+        host.stages = served_stages(&settings.stages, pipeline, &classes, &host, &executor).await?;
+        let outbox = Some(outboxes::take_over(&settings.work_dir, &settings.name));
         let config = Config {
-            name: role.name,
+            name: settings.name,
             host,
             classes,
-            drain_timeout: role.drain_timeout,
+            drain_timeout: settings.drain_timeout,
             outbox,
-            backs_off: role.backs_off,
+            backs_off: settings.backs_off,
         };
-        Ok(Self {
-            config,
-            runner: Arc::new(Provers::new(executor, monitor, role.work_dir)),
-            health,
-            sandbox,
-        })
+        let runner = Arc::new(Provers::new(executor, monitor, settings.work_dir));
+        Ok(Self { config, runner, health, sandbox })
     }
 
     pub(crate) fn stages(&self) -> &[String] {
@@ -117,15 +116,11 @@ impl Host {
         shutdown: Shutdown,
     ) -> Result<impl Future<Output = Result<()>> + use<>> {
         let Self { config, runner, health, sandbox } = self;
-        let Advert { stages, devices, slots, .. } = &config.host;
-        let hardware = format!(
-            "{} and {}",
-            counted(devices.len(), "GPU"),
-            counted(*slots as usize, "CPU slot")
-        );
-        let ready =
-            format!("agent `{}` serves [{}] with {hardware}", config.name, stages.join(", "));
-        let agent = Agent::join(ledger, config, runner).await?;
+        let HostInfo { stages, devices, slots, .. } = &config.host;
+        let (gpus, slots) = (counted(devices.len(), "GPU"), counted(*slots as usize, "CPU slot"));
+        let (name, stages) = (&config.name, stages.join(", "));
+        let ready = format!("agent `{name}` serves [{stages}] with {gpus} and {slots}");
+        let agent = Agent::start(ledger, config, runner).await?;
         tracing::info!("{ready}");
         Ok(async move {
             let _pruning = AbortOnDropHandle::new(tokio::spawn(prune_homes(sandbox.clone())));
@@ -143,24 +138,23 @@ async fn served_stages(
     asked: &[String],
     pipeline: &Pipeline,
     classes: &Classes,
-    host: &Advert,
+    host: &HostInfo,
     executor: &Executor,
 ) -> Result<Vec<String>> {
     let mut served = Vec::new();
-    for stage in
-        pipeline.stages.iter().filter(|stage| asked.is_empty() || asked.contains(&stage.name))
-    {
-        let misfit = match classes.get(&stage.hardware) {
-            Some(class) => host.never_fits(stage, class).map(|misfit| misfit.to_string()),
+    let is_asked = |name| asked.is_empty() || asked.contains(name);
+    for stage in pipeline.stages.iter().filter(|stage| is_asked(&stage.name)) {
+        let unschedulable = match classes.get(&stage.hardware) {
+            Some(class) => host.never_fits(stage, class).map(|why| why.to_string()),
             None => Some(format!("this host does not define the class `{}`", stage.hardware)),
         };
-        if let Some(misfit) = &misfit {
-            tracing::info!("stage {} does not fit this host: {misfit}", stage.name);
+        if let Some(why) = &unschedulable {
+            tracing::info!("stage {} does not fit this host: {why}", stage.name);
         }
         if classes.values().any(|class| host.never_fits(stage, class).is_none()) {
             match executor.check(stage).await {
                 Ok(()) => served.push(stage.name.clone()),
-                Err(cause) if misfit.is_some() => tracing::info!("{cause}"),
+                Err(cause) if unschedulable.is_some() => tracing::info!("{cause}"),
                 Err(cause) => return Err(Failure::usage(cause)),
             }
         }
@@ -185,46 +179,4 @@ fn allow_many_open_files() -> std::io::Result<()> {
 
 pub(crate) fn hostname() -> Result<String> {
     Ok(nix::unistd::gethostname().map_err(std::io::Error::from)?.to_string_lossy().into_owned())
-}
-
-impl HostArgs {
-    fn advert(&self, inventory: &Inventory) -> Advert {
-        Advert {
-            tags: self.gpus.tags.clone(),
-            devices: inventory
-                .gpus
-                .iter()
-                .map(|gpu| Device { gpu: gpu.clone(), health: Health::Well })
-                .collect(),
-            cores: inventory.cores,
-            memory: inventory.memory,
-            slots: self.slots.unwrap_or(inventory.cores),
-            slots_per_gpu: self.slots_per_gpu,
-            ..Advert::default()
-        }
-    }
-}
-
-impl GpuArgs {
-    pub(crate) async fn discover(&self) -> Result<Inventory> {
-        let (exclusions, policy) = (self.exclude_gpus.clone(), self.policy());
-        tokio::task::spawn_blocking(move || proofmill_hwprofiles::discover(&exclusions, &policy))
-            .await?
-            .map_err(Failure::usage)
-    }
-
-    /// `common` and this host's own. A class must mean the same on every host, so none is replaced.
-    pub(crate) fn classes(&self, common: &Classes) -> Result<Classes> {
-        let Some(path) = &self.classes else { return Ok(common.clone()) };
-        let own = load::classes(path)?;
-        if let Some(name) =
-            own.keys().find(|name| *name == Class::CPU || common.contains_key(*name))
-        {
-            return Err(Failure::usage(format!(
-                "{}: the class `{name}` exists already: give this one another name",
-                path.display()
-            )));
-        }
-        Ok(own.into_iter().chain(common.clone()).collect())
-    }
 }

@@ -20,7 +20,7 @@
 //!
 //! A stage then says `composer = "square"`.
 
-mod afresh;
+mod build;
 mod cli;
 mod commands;
 mod diagnosis;
@@ -32,7 +32,9 @@ mod logging;
 mod memory;
 mod outboxes;
 mod output;
+mod plural;
 mod push0;
+mod rollback;
 mod signals;
 
 use std::process::ExitCode;
@@ -40,9 +42,11 @@ use std::process::ExitCode;
 use clap::Parser;
 use proofmill_collector::Strategies;
 use proofmill_provers::Registry;
-pub use proofmill_provers::{Prover, ProverError, Task};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+
+use crate::build::Build;
+pub use proofmill_provers::{Prover, ProverError, Task};
 
 /// Rules of your own for a collector. See [`Proofmill::strategy`].
 pub mod strategy {
@@ -53,12 +57,6 @@ pub mod strategy {
 /// The `proofmill` command, with the provers and strategies that are compiled into it.
 pub struct Proofmill {
     provers: Registry,
-    strategies: Strategies,
-}
-
-/// What the commands need to know of the binary that they are in.
-struct Build {
-    composers: Vec<String>,
     strategies: Strategies,
 }
 
@@ -92,12 +90,10 @@ impl Proofmill {
     /// Does what the command line says. Call it first in `main`, outside any async runtime: the
     /// agent starts this same binary as its workers.
     pub fn main(self) -> ExitCode {
-        let build = Build {
-            composers: self.provers.serve_if_worker().names(),
-            strategies: self.strategies,
-        };
+        let composers = self.provers.serve_if_worker().names();
+        let build = Build { composers, strategies: self.strategies };
         proofmill_sandbox::share_heap_if_limited();
-        let cli = cli::Cli::parse();
+        let cli = commands::Cli::parse();
         match logging::init(cli.log.unwrap_or(cli.command.usual_log_level()), cli.log_format) {
             Ok(_flush) => failure::exit_code(run(cli.command, &build)),
             Err(error) => {
@@ -114,7 +110,7 @@ impl Default for Proofmill {
     }
 }
 
-fn run(command: cli::Command, build: &Build) -> failure::Result<()> {
+fn run(command: commands::Command, build: &Build) -> failure::Result<()> {
     let traced = command.takes_steps().then(proofmill_telemetry::Exporter::start);
     let _exporter = traced.transpose().map_err(failure::Failure::usage)?;
     // The cores are for the provers. Two threads keep one large transfer from delaying a heartbeat.

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use proofmill_pipeline::file::{Classes, MAX_FILE_SIZE, Pipeline, format_size, parse_classes};
 use proofmill_pipeline::json::{self, InputTask, printable};
 
+use crate::build::Build;
 use crate::failure::{Failure, Result};
 use crate::logging::say;
-use crate::output::counted;
-use crate::{Build, memory};
+use crate::memory;
+use crate::plural::counted;
 
 /// A file, or standard input for `-`.
 fn open(path: &Path) -> Result<Box<dyn Read>> {
@@ -70,12 +71,8 @@ pub(crate) fn parse_pipeline(
     folder: &Path,
     build: &Build,
 ) -> Result<Arc<Pipeline>> {
-    match Pipeline::parse_with_warnings(
-        bytes,
-        folder,
-        &proofmill_hwprofiles::shipped(),
-        &build.strategies.names(),
-    ) {
+    let (shipped, strategies) = (proofmill_hwprofiles::shipped(), build.strategies.names());
+    match Pipeline::parse_with_warnings(bytes, folder, &shipped, &strategies) {
         Ok((pipeline, warnings)) => {
             if !warnings.is_empty() {
                 say(warnings.render(name));
@@ -116,16 +113,15 @@ pub(crate) fn values(
 
 /// The queue that the user named, if it is among `queues`, or else the only one there is.
 pub(crate) fn choose_queue(named: Option<&str>, queues: &[&str], kind: &str) -> Result<String> {
-    match (named, queues) {
-        (Some(queue), _) if queues.contains(&queue) => Ok(queue.to_owned()),
-        (None, [only]) => Ok((*only).to_owned()),
-        (Some(queue), _) => Err(Failure::usage(format!(
-            "`{}` is not {kind}: use one of {}",
-            printable(queue),
-            queues.join(", ")
-        ))),
-        (None, _) => {
-            Err(Failure::usage(format!("choose {kind} with --queue: one of {}", queues.join(", "))))
-        }
-    }
+    let problem = match (named, queues) {
+        (Some(queue), _) if queues.contains(&queue) => return Ok(queue.to_owned()),
+        (None, [only]) => return Ok((*only).to_owned()),
+        (Some(queue), _) => format!("`{}` is not {kind}: use", printable(queue)),
+        (None, _) => format!("choose {kind} with --queue:"),
+    };
+    Err(Failure::usage(format!("{problem} one of {}", queues.join(", "))))
+}
+
+pub(crate) fn entry_queue(named: Option<&str>, pipeline: &Pipeline) -> Result<String> {
+    choose_queue(named, &pipeline.entry_queues(), "an entry queue")
 }

@@ -3,7 +3,8 @@
 use std::io::{self, Write};
 
 use futures_util::TryStreamExt;
-use proofmill_ledger::{Content, Ledger, Outcome};
+use proofmill_artifacts::Content;
+use proofmill_ledger::{Ledger, ResultMessage};
 use proofmill_pipeline::json::escaped;
 use serde::Serialize;
 
@@ -11,13 +12,10 @@ use crate::failure::Result;
 use crate::logging::after_logs;
 
 /// Prints one result as one line. The payload is streamed, as it may be larger than memory.
-pub(crate) async fn result(ledger: &Ledger, outcome: &Outcome) -> Result<()> {
-    let Outcome { queue, id, blocks, fork, partial, payload, attachments } = outcome;
-    let head = format!(
-        r#"{{"queue":{},"block":{},"id":"{id}","payload":"#,
-        serde_json::to_string(queue)?,
-        blocks.first
-    );
+pub(crate) async fn result(ledger: &Ledger, result: &ResultMessage) -> Result<()> {
+    let ResultMessage { queue, id, blocks, fork, partial, payload, attachments } = result;
+    let (queue, block) = (serde_json::to_string(queue)?, blocks.first);
+    let head = format!(r#"{{"queue":{queue},"block":{block},"id":"{id}","payload":"#);
     let names: Vec<_> = attachments.iter().map(|attachment| &attachment.name).collect();
     let extras = [
         (blocks.last > blocks.first).then(|| format!(r#","last_block":{}"#, blocks.last)),
@@ -27,16 +25,13 @@ pub(crate) async fn result(ledger: &Ledger, outcome: &Outcome) -> Result<()> {
             .then_some(format!(r#","attachments":{}"#, serde_json::to_string(&names)?)),
     ];
     let tail = extras.into_iter().flatten().collect::<String>() + "}\n";
-    let line = Content::Chain(vec![
-        Content::Memory(head.into()),
-        payload.clone(),
-        Content::Memory(tail.into()),
-    ]);
-    copy(ledger, line, &mut Stdout).await
+    let line = vec![Content::Memory(head.into()), payload.clone(), Content::Memory(tail.into())];
+    copy(ledger, Content::Chain(line), &mut Stdout).await
 }
 
 pub(crate) async fn copy(ledger: &Ledger, content: Content, to: &mut impl Write) -> Result<()> {
-    let (mut pieces, mut to) = (ledger.read(content), io::BufWriter::with_capacity(1 << 20, to));
+    let mut pieces = ledger.blobs.read(content);
+    let mut to = io::BufWriter::with_capacity(1 << 20, to);
     while let Some(piece) = pieces.try_next().await? {
         to.write_all(&piece)?;
     }
@@ -71,11 +66,6 @@ pub(crate) fn table<const N: usize>(
 /// A cell for a value that may be unknown.
 pub(crate) fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".to_owned(), |value| value.to_string())
-}
-
-/// `1 task`, `2 tasks`.
-pub(crate) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// Standard output, which may be the terminal that shows the progress line.

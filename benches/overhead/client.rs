@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_nats::jetstream::consumer::push::OrderedConfig;
 use async_nats::jetstream::{self, Context, Message};
 use futures_util::{Stream, StreamExt, stream};
-use proofmill_pipeline::task::{Stamp, Step};
+use proofmill_pipeline::task::{Step, Timestamp};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::nap::Nap;
@@ -18,7 +18,7 @@ pub(crate) const BLOCK: &str = "Proofmill-Block";
 const IN_FLIGHT: usize = 64;
 
 /// Moments, by block.
-pub(crate) type Stamps = BTreeMap<u64, Stamp>;
+pub(crate) type Stamps = BTreeMap<u64, Timestamp>;
 
 pub(crate) struct Client {
     pub jetstream: Context,
@@ -29,13 +29,13 @@ pub(crate) struct Client {
 /// A result.
 pub(crate) struct Arrival {
     pub block: u64,
-    pub at: Stamp,
+    pub at: Timestamp,
     payload: Vec<u8>,
 }
 
 impl Arrival {
     /// When its prover began, for the provers that say nothing else.
-    pub(crate) fn began(&self) -> Stamp {
+    pub(crate) fn began(&self) -> Timestamp {
         serde_json::from_slice(&self.payload).unwrap()
     }
 }
@@ -62,7 +62,7 @@ impl Client {
             (self.run(follow(self.jetstream.clone(), stream)), self.results.0.clone());
         self.runtime.spawn(async move {
             while let Some(message) = messages.next().await {
-                let (at, headers) = (Stamp::now(), message.headers.as_ref().unwrap());
+                let (at, headers) = (Timestamp::now(), message.headers.as_ref().unwrap());
                 let block = headers.get(BLOCK).unwrap().as_str().parse().unwrap();
                 _ = results.send(Arrival { block, at, payload: message.payload.to_vec() });
             }
@@ -84,7 +84,7 @@ impl Client {
                 if let Some(pace) = pace {
                     tokio::time::sleep_until(began + pace * place).await;
                 }
-                let (body, sent) = (serde_json::to_vec(&nap).unwrap(), Stamp::now());
+                let (body, sent) = (serde_json::to_vec(&nap).unwrap(), Timestamp::now());
                 jetstream.publish(subject.clone(), body.into()).await.unwrap().await.unwrap();
                 (nap.block, sent)
             });
@@ -92,7 +92,7 @@ impl Client {
         })
     }
 
-    /// The moment at which each of these blocks was queued, as proofmill's trail tells it.
+    /// The moment at which each of these blocks was queued, as proofmill's history tells it.
     pub(crate) fn queued(&self, trail: &'static str, naps: &[Nap]) -> Stamps {
         let (jetstream, blocks) = (self.jetstream.clone(), naps.iter().map(|nap| nap.block));
         let mut missing: std::collections::BTreeSet<_> = blocks.collect();

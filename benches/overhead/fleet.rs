@@ -6,11 +6,11 @@ use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
-use proofmill_ledger::store::{NatsOptions, NatsStore};
-use proofmill_ledger::{Ledger, Opening, Submission};
+use proofmill_ledger::{Ledger, Loader, OpenOptions, Submission, cancel};
 use proofmill_pipeline::file::{Classes, Pipeline};
 use proofmill_pipeline::json::InputTask;
-use proofmill_pipeline::task::Stamp;
+use proofmill_pipeline::task::Timestamp;
+use proofmill_store::{NatsOptions, NatsPipeline, NatsStore};
 
 use crate::client::{Arrival, Client, Stamps};
 use crate::floor;
@@ -29,7 +29,7 @@ pub(crate) enum System {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) enum Bus {
+pub(crate) enum Backend {
     OneServer,
     /// It syncs each write to disk, as the shipped configurations do.
     Syncing,
@@ -50,10 +50,10 @@ pub(crate) struct Fleet {
 
 impl Fleet {
     /// A fleet that takes naps, with a warm prover in every slot.
-    pub(crate) fn warm(system: System, bus: Bus, agents: usize, slots: usize) -> Self {
+    pub(crate) fn warm(system: System, backend: Backend, agents: usize, slots: usize) -> Self {
         let mut fleet = match system {
-            System::Proofmill => Self::proofmill(bus, NAPS),
-            System::Floor => Self::floor(bus),
+            System::Proofmill => Self::proofmill(backend, NAPS),
+            System::Floor => Self::floor(backend),
         };
         fleet.add_agents(agents, slots, "");
         fleet.warm_up(agents * slots);
@@ -61,21 +61,25 @@ impl Fleet {
     }
 
     /// proofmill with these stages and collectors, and no agent yet.
-    pub(crate) fn proofmill(bus: Bus, tables: &str) -> Self {
+    pub(crate) fn proofmill(backend: Backend, tables: &str) -> Self {
         let file = format!("name = 'bench'\n[delivery]\nmax_depth = 200000\n{tables}");
-        let mut fleet = Self::bare(bus, &file);
+        let mut fleet = Self::bare(backend, &file);
         let pipeline = Pipeline::parse(file.as_bytes(), Path::new("/"), &Classes::new()).unwrap();
         let options = NatsOptions { url: fleet.project.nats.clone(), ..NatsOptions::default() };
         fleet.ledger = Some(fleet.client.run(async move {
-            let store = Arc::new(NatsStore::connect(&options, &pipeline).await.unwrap());
-            Ledger::open(store, pipeline.into(), Opening::default()).await.unwrap()
+            let store = Arc::new(
+                NatsStore::open(&NatsPipeline::connect(&options, None, &pipeline).await.unwrap())
+                    .await
+                    .unwrap(),
+            );
+            Ledger::connect(store, pipeline.into(), OpenOptions::default()).await.unwrap()
         }));
         fleet.client.follow_results("proofmill_bench_out");
         fleet
     }
 
-    fn floor(bus: Bus) -> Self {
-        let fleet = Self::bare(bus, "");
+    fn floor(backend: Backend) -> Self {
+        let fleet = Self::bare(backend, "");
         let (jetstream, replicas) = (fleet.client.jetstream.clone(), fleet.servers.len());
         // A cluster that has just elected its leader may not know all its servers yet.
         let probe = serde_json::json!({ "name": "probe", "num_replicas": replicas });
@@ -85,11 +89,11 @@ impl Fleet {
         fleet
     }
 
-    fn bare(bus: Bus, file: &str) -> Self {
-        let servers = match bus {
-            Bus::OneServer => vec![Server::with(NEWEST, "jetstream {}\nhttp: '127.0.0.1:-1'")],
-            Bus::Syncing => vec![Server::with(NEWEST, "jetstream { sync_interval: always }")],
-            Bus::ThreeServers => Server::cluster(NEWEST),
+    fn bare(backend: Backend, file: &str) -> Self {
+        let servers = match backend {
+            Backend::OneServer => vec![Server::with(NEWEST, "jetstream {}\nhttp: '127.0.0.1:-1'")],
+            Backend::Syncing => vec![Server::with(NEWEST, "jetstream { sync_interval: always }")],
+            Backend::ThreeServers => Server::cluster(NEWEST),
         };
         let mut project = Project::new(file).on(Server::urls(&servers));
         project.binary = std::env::current_exe().unwrap();
@@ -131,7 +135,7 @@ impl Fleet {
 
     /// Submits all at once, and gives the seconds until the last result, with the results.
     pub(crate) fn burst(&self, naps: Vec<Nap>) -> (f64, Vec<Arrival>) {
-        let (count, began) = (naps.len(), Stamp::now());
+        let (count, began) = (naps.len(), Timestamp::now());
         match self.ledger {
             Some(_) => self.submit("tasks", &naps, None),
             None => drop(self.client.publish(floor::TASKS, naps, None)),
@@ -168,7 +172,10 @@ impl Fleet {
     /// What `proofmill cancel` does. Its notice arrives as a result.
     pub(crate) fn cancel(&self, from: u64) {
         let ledger = self.ledger.clone();
-        self.client.run(async move { ledger.unwrap().cancel(from).await.unwrap() });
+        self.client.run(async move {
+            let ledger = ledger.unwrap();
+            cancel(&ledger.tasks, &ledger.results, from).await.unwrap()
+        });
     }
 
     /// What `proofmill submit` does, once it has connected and read its file.
@@ -180,7 +187,10 @@ impl Fleet {
         };
         let (tasks, ledger) = (naps.iter().enumerate().map(task).collect(), self.ledger.clone());
         let submission = Submission { queue: queue.to_owned(), pace, ..Submission::default() };
-        self.client.run(async move { ledger.unwrap().submit(&submission, tasks).await.unwrap() });
+        self.client.run(async move {
+            let loader = Loader::new(&ledger.unwrap(), submission, tasks).await.unwrap();
+            loader.load_all().await.unwrap()
+        });
     }
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use proofmill::{Prover, ProverError, Task};
-use proofmill_pipeline::task::Stamp;
+use proofmill_pipeline::task::Timestamp;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -14,8 +14,8 @@ pub(crate) struct Nap {
 
 impl Nap {
     /// Gives the moment at which it began.
-    pub(crate) fn take(self) -> Stamp {
-        let began = Stamp::now();
+    pub(crate) fn take(self) -> Timestamp {
+        let began = Timestamp::now();
         std::thread::sleep(Duration::from_millis(self.millis));
         began
     }
@@ -23,8 +23,8 @@ impl Nap {
 
 pub(crate) struct Sleeper;
 
-impl Prover<Nap, Stamp> for Sleeper {
-    fn prove(&mut self, nap: &Nap, _: &mut Task) -> Result<Stamp, ProverError> {
+impl Prover<Nap, Timestamp> for Sleeper {
+    fn prove(&mut self, nap: &Nap, _: &mut Task) -> Result<Timestamp, ProverError> {
         Ok(nap.take())
     }
 }

@@ -1,9 +1,10 @@
 //! A group's record. Every decision about the group is one compare-and-set on it.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use proofmill_ledger::store::Revision;
-use proofmill_ledger::{Ending, Freshness, Key, Kind, Ledger, Owner, Result, Versioned};
-use proofmill_pipeline::task::{Blocks, Forks, Handoff, Id, Sealed, State, Task, Tip};
+use proofmill_artifacts::Owner;
+use proofmill_ledger::{CommitAge, DoneReason, Ledger, Tasks};
+use proofmill_pipeline::task::{Blocks, Commit, Forks, Id, State, StoredCommit, Task, Tip};
+use proofmill_store::{Key, Kind, Record, Result, Revision, Versioned};
 use serde::{Deserialize, Serialize};
 
 pub(crate) const IN_FLIGHT: usize = 32;
@@ -17,9 +18,14 @@ pub(crate) struct Barrier {
     pub pending: Option<Decision>,
 }
 
+impl Record for Barrier {
+    const KIND: Kind = Kind::Barrier;
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Decision {
-    pub handoff: Sealed,
+    #[serde(rename = "handoff")]
+    pub commit: StoredCommit,
     /// Whether it is the group's last.
     pub closes: bool,
 }
@@ -37,20 +43,16 @@ pub(crate) struct Progress {
 
 impl Progress {
     /// The id of the last decision.
-    pub(crate) fn handoff(&self, barrier: Id) -> Id {
+    pub(crate) fn commit(&self, barrier: Id) -> Id {
         barrier.nth(self.decisions)
     }
 
     /// The block after the last that was emitted and still stands.
     pub(crate) fn next_block(&self, forks: &Forks) -> Option<u64> {
         let ranges = self.ranges.as_ref()?;
-        Some(match forks.cancelled_since(self.tip.fork).filter(|&from| from <= self.tip.block) {
-            Some(from) => ranges
-                .iter()
-                .find(|range| range.contains(Blocks::one(from)))
-                .map_or(from, |range| range.first),
-            None => self.tip.block + 1,
-        })
+        let cancelled = forks.cancelled_since(self.tip.fork).filter(|&from| from <= self.tip.block);
+        let Some(from) = cancelled else { return Some(self.tip.block + 1) };
+        Some(ranges.iter().find(|it| it.contains(Blocks::one(from))).map_or(from, |it| it.first))
     }
 
     /// The ranges that a reorg could still split, once `emitted` have followed those that stand.
@@ -73,32 +75,31 @@ impl Progress {
     }
 }
 
-/// Carries out the pending decision, if there is one, and then clears it or retires the barrier.
+/// Applies the pending decision, if there is one, and then clears it or retires the barrier.
 pub(crate) async fn complete(
     ledger: &Ledger,
     key: &Key,
     barrier: Versioned<Barrier>,
-    freshness: Freshness,
+    age: CommitAge,
 ) -> Result<()> {
     let Versioned { record: mut barrier, revision } = barrier;
-    let Some(Decision { handoff: sealed, closes }) = barrier.pending.take() else { return Ok(()) };
-    let handoff = ledger.carry_out(&sealed, freshness).await?;
-    if let Some(handoff) = &handoff {
-        let consume =
-            |id| consume(ledger, Key::of(Kind::Input, &key.reader, id), handoff.keep_members);
-        stream::iter(handoff.members.clone())
-            .map(consume)
-            .buffer_unordered(IN_FLIGHT)
-            .try_collect::<()>()
-            .await?;
-    }
-    if closes {
-        ledger.retire(key, revision, Ending::Closed(barrier.progress.tip)).await?;
-    } else {
-        ledger.mark_done(barrier.progress.handoff(key.id), Ending::Done).await?;
-        ledger.update(key, &barrier, revision).await?;
-    }
-    ledger.release_handoff(&sealed, handoff.as_ref()).await
+    let Some(Decision { commit, closes }) = barrier.pending.take() else { return Ok(()) };
+    let settle = |applied: Option<&Commit>| {
+        let (members, keep) =
+            applied.map(|it| (it.members.clone(), it.keep_members)).unwrap_or_default();
+        async move {
+            let consume = |id| consume(&ledger.tasks, Key::of(Kind::Input, &key.reader, id), keep);
+            let each = stream::iter(members).map(consume);
+            each.buffer_unordered(IN_FLIGHT).try_collect::<()>().await?;
+            if closes {
+                let reason = DoneReason::Closed(barrier.progress.tip);
+                return ledger.tasks.retire(key, revision, reason).await;
+            }
+            ledger.tasks.mark_done(barrier.progress.commit(key.id), DoneReason::Done).await?;
+            ledger.records.update(key, &barrier, revision).await.map(drop)
+        }
+    };
+    ledger.commits.apply(&commit, age, settle).await
 }
 
 /// Decides to close a barrier on nothing, unless it has made another decision since `revision`.
@@ -108,19 +109,17 @@ pub(crate) async fn abandon(
     revision: Revision,
     tip: Tip,
 ) -> Result<()> {
-    let Some(Versioned { record: mut barrier, .. }) = ledger.get::<Barrier>(key).await? else {
-        return Ok(());
-    };
-    let nothing =
-        Handoff { id: key.id, outputs: Vec::new(), members: Vec::new(), keep_members: None };
-    let handoff = ledger.seal(Owner::Record(key.id), nothing).await?;
-    (barrier.pending, barrier.progress.tip) = (Some(Decision { handoff, closes: true }), tip);
-    // Once the watch shows it, it is carried out like any other.
-    ledger.update(key, &barrier, revision).await.map(drop)
+    let barrier = ledger.records.get::<Barrier>(key).await?;
+    let Some(Versioned { record: mut barrier, .. }) = barrier else { return Ok(()) };
+    let nothing = Commit::new(key.id, Vec::new());
+    let commit = ledger.commits.prepare(Owner::Record(key.id), nothing).await?;
+    (barrier.pending, barrier.progress.tip) = (Some(Decision { commit, closes: true }), tip);
+    // Once the watch shows it, it is applied like any other.
+    ledger.records.update(key, &barrier, revision).await.map(drop)
 }
 
-async fn consume(ledger: &Ledger, key: Key, keep: Option<Tip>) -> Result<()> {
-    let Some(tip) = keep else { return ledger.discard(&key, Ending::Done).await.map(drop) };
+async fn consume(tasks: &Tasks, key: Key, keep: Option<Tip>) -> Result<()> {
+    let Some(tip) = keep else { return tasks.discard(&key, DoneReason::Done).await.map(drop) };
     let keep = |task: &mut Task| {
         // A later fork may have used it again since this decision.
         let due = !matches!(task.state, State::Kept(kept) if kept.fork >= tip.fork);
@@ -129,5 +128,5 @@ async fn consume(ledger: &Ledger, key: Key, keep: Option<Tip>) -> Result<()> {
         }
         due
     };
-    ledger.change(&key, keep).await.map(drop)
+    tasks.change(&key, keep).await.map(drop)
 }

@@ -1,21 +1,20 @@
 //! The collector service of proofmill: it gathers messages, and releases them in order.
 //!
 //! A [`Strategy`] judges a group of inputs. The planner applies the strategies to what a watch on the
-//! ledger shows, with no I/O. The [`Service`] carries out its plans, and keeps nothing of its own.
+//! ledger shows, with no I/O. The [`Service`] does what it plans, and keeps nothing of its own.
 
-mod accord;
+mod agreement;
 mod barrier;
+mod compat;
 mod emit;
 mod partitions;
 mod planner;
-mod push0;
 mod service;
-pub mod source;
+mod status;
 mod strategy;
-mod survey;
 
-pub use accord::disputes;
-pub use push0::Push0Match;
+pub use agreement::disputes;
+pub use compat::*;
 pub use service::Service;
-pub use strategy::{Finish, Group, Input, Outcome, Strategies, Strategy, Waiting};
-pub use survey::{Survey, Wait, survey};
+pub use status::{CollectorStatus, Wait, status};
+pub use strategy::{Finish, Group, Input, Outcome, Push0Match, Strategies, Strategy, Waiting};

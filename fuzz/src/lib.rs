@@ -16,7 +16,7 @@ mod limits;
 #[path = "../../provers/src/protocol.rs"]
 #[allow(dead_code)]
 mod protocol;
-#[path = "../../collector/src/source/reply.rs"]
+#[path = "../../source/src/reply.rs"]
 mod reply;
 
 use std::io::{self, Read};

@@ -3,7 +3,7 @@
 use proofmill_pipeline::json::block_of;
 use serde_json::Value;
 
-use super::reply::{self, Block, Trouble};
+use super::reply::{self, Block, RpcFailure};
 
 /// A block is taken only from a successful reply that holds it, and is passed on as it came.
 pub fn check(body: &[u8]) -> bool {
@@ -13,7 +13,9 @@ pub fn check(body: &[u8]) -> bool {
     let block = match reply::result(200, body) {
         Ok(Some(result)) => reply::block(result),
         Ok(None) => return false,
-        Err(Trouble::Passing(why) | Trouble::Suspect(why) | Trouble::Lasting(why)) => Err(why),
+        Err(RpcFailure::Transient(why) | RpcFailure::Suspect(why) | RpcFailure::Lasting(why)) => {
+            Err(why)
+        }
     };
     let block = block.inspect_err(|why| assert!(!why.is_empty()));
     let Ok(Block { number, hash, parent, json }) = block else { return false };

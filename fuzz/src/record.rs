@@ -2,14 +2,14 @@
 
 use std::any::type_name;
 
-use proofmill_agent::Advert;
-use proofmill_ledger::fleet::Member;
-use proofmill_ledger::store::LogEntry;
+use proofmill_agent::HostInfo;
+use proofmill_artifacts::Owner;
+use proofmill_ledger::membership::Member;
 use proofmill_ledger::{
-    Cancel, Ending, Error, Extent, Glimpse, Key, Owner, Pressure, Rejected, Route, Wiring, decode,
-    encode,
+    Backpressure, Cancel, DoneReason, InputRange, LogSnapshot, Rejected, Route, RoutingTable,
 };
-use proofmill_pipeline::task::{Handoff, Message, Sealed, Step, Task};
+use proofmill_pipeline::task::{Commit, Message, Step, StoredCommit, Task};
+use proofmill_store::{Error, Key, LogEntry, decode, encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -17,23 +17,23 @@ use super::assert_printable;
 
 /// Every public type that is stored, but for those that are only parts of these.
 pub const TYPES: [fn(&[u8]) -> bool; 18] = [
-    check_as::<Advert>,
+    check_as::<HostInfo>,
     check_as::<Cancel>,
-    check_as::<Ending>,
-    check_as::<Extent>,
-    check_as::<Glimpse>,
-    check_as::<Handoff>,
+    check_as::<DoneReason>,
+    check_as::<InputRange>,
+    check_as::<LogSnapshot>,
+    check_as::<Commit>,
     check_as::<LogEntry>,
     check_as::<Member>,
     check_as::<Message>,
     check_as::<Owner>,
-    check_as::<Pressure>,
+    check_as::<Backpressure>,
     check_as::<Rejected>,
     check_as::<Route>,
-    check_as::<Sealed>,
+    check_as::<StoredCommit>,
     check_as::<Step>,
     check_as::<Task>,
-    check_as::<Wiring>,
+    check_as::<RoutingTable>,
     check_key,
 ];
 

@@ -2,10 +2,8 @@
 
 use std::{io, sync::mpsc, thread, time::Duration};
 
-use crate::{
-    DriverError, Exclusion, Gpu, HealthPolicy, Inventory, Seat, Unusable, host,
-    nvml::{self, Card, Identity, Lane},
-};
+use crate::nvml::{self, CallThread, Card, Identity};
+use crate::{CardInfo, DriverError, Exclusion, Gpu, HealthPolicy, Inventory, Unusable, host};
 
 /// Why a host's hardware could not be listed.
 #[derive(Debug, thiserror::Error)]
@@ -41,112 +39,103 @@ pub fn discover(
     };
     if let Some(driver) = nvml::start(policy.start_deadline)? {
         inventory.driver = driver.version;
-        let sightings = sight_all(driver.cards, policy.call_deadline).map_err(DriverError::from)?;
-        for (place, sighting) in pci_order(&sightings).into_iter().zip(sightings) {
-            inventory.add(place, sighting);
+        let reports = read_cards(driver.cards, policy.call_deadline).map_err(DriverError::from)?;
+        for (place, report) in pci_order(&reports).into_iter().zip(reports) {
+            add_card(&mut inventory, place, report);
         }
         inventory.gpus.sort_by_key(|gpu| gpu.index);
         inventory.nodes.extend(host::existing_nodes().map_err(DiscoverError::Nodes)?);
         inventory.nodes.sort();
         inventory.nodes.dedup();
     }
-    inventory.verify_exclusions()?;
+    verify_exclusions(&inventory)?;
     Ok(inventory)
 }
 
-/// What came of asking after one card.
-struct Sighting {
+/// What the driver said of one card.
+struct CardReport {
     index: u32,
     identity: Identity,
     card: Result<Card, String>,
 }
 
-/// Asks after all cards at once, so that stalled ones wait out their deadlines together.
-fn sight_all(cards: u32, deadline: Duration) -> io::Result<Vec<Sighting>> {
-    let start = |index| thread::Builder::new().spawn(move || sight(index, deadline));
+/// Reads all cards at once, so that stalled ones wait out their deadlines together.
+fn read_cards(cards: u32, deadline: Duration) -> io::Result<Vec<CardReport>> {
+    let start = |index| thread::Builder::new().spawn(move || read_card(index, deadline));
     let threads: Vec<_> = (0..cards).map(start).collect::<io::Result<_>>()?;
     let panicked = |_| io::Error::other("it panicked");
     threads.into_iter().map(|thread| thread.join().map_err(panicked)?).collect()
 }
 
-fn sight(index: u32, deadline: Duration) -> io::Result<Sighting> {
+fn read_card(index: u32, deadline: Duration) -> io::Result<CardReport> {
     let (tell, told) = mpsc::channel();
-    let mut lane = Lane::spawn(format!("nvml-{index}"), deadline, move || {
+    let mut thread = CallThread::spawn(format!("nvml-{index}"), deadline, move || {
         // After a stall, nobody is listening.
-        nvml::survey(index, |identity| _ = tell.send(identity.clone()))
+        nvml::inspect(index, |identity| _ = tell.send(identity.clone()))
     })?;
-    let card = lane.ask().flatten();
-    Ok(Sighting { index, identity: told.try_iter().last().unwrap_or_default(), card })
+    let card = thread.ask().flatten();
+    Ok(CardReport { index, identity: told.try_iter().last().unwrap_or_default(), card })
 }
 
 /// Each card's place in PCI order. A card whose address is unknown stays where the driver put it.
-fn pci_order(sightings: &[Sighting]) -> Vec<u32> {
-    let address = |sighting: &Sighting| sighting.card.as_ref().ok()?.pci;
-    let mut by_address: Vec<_> = sightings.iter().filter(|card| address(card).is_some()).collect();
+fn pci_order(reports: &[CardReport]) -> Vec<u32> {
+    let address = |report: &CardReport| report.card.as_ref().ok()?.pci;
+    let mut by_address: Vec<_> = reports.iter().filter(|card| address(card).is_some()).collect();
     let open_places: Vec<u32> = by_address.iter().map(|card| card.index).collect();
     by_address.sort_by_key(|card| address(card));
-    let mut places: Vec<u32> = sightings.iter().map(|card| card.index).collect();
+    let mut places: Vec<u32> = reports.iter().map(|card| card.index).collect();
     for (card, place) in by_address.into_iter().zip(open_places) {
         places[card.index as usize] = place;
     }
     places
 }
 
-impl Inventory {
-    fn add(&mut self, place: u32, Sighting { index, identity, card }: Sighting) {
-        let Identity { uuid, name, minor } = identity;
-        self.nodes.extend(minor.map(host::card_node));
-        let offered_before = self.gpus.len();
-        let usable = card.and_then(|card| match card.devices.is_empty() {
-            true => Err("MIG mode is on, and the card has no slices".to_owned()),
-            false => Ok(card),
-        });
-        let watched = match usable {
-            Ok(card) => {
-                self.add_devices(place, card);
-                self.gpus.len() > offered_before
-            }
-            Err(cause) => {
-                self.unusable.push(Unusable {
-                    index: place,
-                    uuid: uuid.clone(),
-                    name,
-                    minor,
-                    cause,
-                });
-                !self.exclusions.iter().any(|out| out.names(uuid.as_deref(), minor))
-            }
-        };
-        if watched {
-            self.cards.push(Seat { driver_index: index, index: place, uuid });
+fn add_card(inventory: &mut Inventory, place: u32, report: CardReport) {
+    let CardReport { index, identity: Identity { uuid, name, minor }, card } = report;
+    inventory.nodes.extend(minor.map(host::card_node));
+    let offered_before = inventory.gpus.len();
+    let usable = card.and_then(|card| match card.devices.is_empty() {
+        true => Err("MIG mode is on, and the card has no slices".to_owned()),
+        false => Ok(card),
+    });
+    let watched = match usable {
+        Ok(card) => {
+            add_devices(inventory, place, card);
+            inventory.gpus.len() > offered_before
         }
-    }
-
-    fn add_devices(&mut self, place: u32, card: Card) {
-        for device in card.devices {
-            let gpu = Gpu { index: place, ..device.gpu };
-            self.nodes.extend(gpu.nodes.iter().cloned());
-            self.faults.extend(card.fault.clone().map(|fault| (gpu.uuid.clone(), fault)));
-            if self.exclusions.iter().any(|out| out.covers(&gpu)) {
-                self.left_out.push(gpu);
-            } else {
-                self.gpus.push(gpu);
-            }
+        Err(cause) => {
+            let card = Unusable { index: place, uuid: uuid.clone(), name, minor, cause };
+            inventory.unusable.push(card);
+            !inventory.exclusions.iter().any(|out| out.names(uuid.as_deref(), minor))
         }
+    };
+    if watched {
+        inventory.cards.push(CardInfo { driver_index: index, index: place, uuid });
     }
+}
 
-    /// A mistyped exclusion would put to work the very GPU that it was meant to spare. But a card
-    /// too sick to name itself may be the one that is meant, and must not keep the others idle.
-    fn verify_exclusions(&self) -> Result<(), DiscoverError> {
-        let may_mean = |out: &Exclusion, card: &Unusable| match out {
-            Exclusion::Uuid(uuid) if uuid.to_ascii_uppercase().starts_with("MIG") => true,
-            Exclusion::Uuid(_) => card.uuid.is_none() || out.names(card.uuid.as_deref(), None),
-            Exclusion::Minor(_) => card.minor.is_none() || out.names(None, card.minor),
-        };
-        let stray = self.exclusions.iter().find(|out| {
-            !self.left_out.iter().any(|gpu| out.covers(gpu))
-                && !self.unusable.iter().any(|card| may_mean(out, card))
-        });
-        stray.map_or(Ok(()), |out| Err(DiscoverError::NoSuchGpu(out.clone())))
+fn add_devices(inventory: &mut Inventory, place: u32, card: Card) {
+    for device in card.devices {
+        let gpu = Gpu { index: place, ..device.gpu };
+        inventory.nodes.extend(gpu.nodes.iter().cloned());
+        inventory.faults.extend(card.fault.clone().map(|fault| (gpu.uuid.clone(), fault)));
+        let left_out = inventory.exclusions.iter().any(|out| out.covers(&gpu));
+        let list = if left_out { &mut inventory.left_out } else { &mut inventory.gpus };
+        list.push(gpu);
     }
+}
+
+/// A mistyped exclusion would put to work the very GPU that it was meant to spare. But a card
+/// too broken to name itself may be the one that is meant, and must not keep the others idle.
+fn verify_exclusions(inventory: &Inventory) -> Result<(), DiscoverError> {
+    let may_mean = |out: &Exclusion, card: &Unusable| match out {
+        Exclusion::Uuid(uuid) if uuid.to_ascii_uppercase().starts_with("MIG") => true,
+        Exclusion::Uuid(_) => card.uuid.is_none() || out.names(card.uuid.as_deref(), None),
+        Exclusion::Minor(_) => card.minor.is_none() || out.names(None, card.minor),
+    };
+    let stray = inventory.exclusions.iter().find(|out| {
+        !inventory.left_out.iter().any(|gpu| out.covers(gpu))
+            && !inventory.unusable.iter().any(|card| may_mean(out, card))
+    });
+    stray.map_or(Ok(()), |out| Err(DiscoverError::NoSuchGpu(out.clone())))
 }

@@ -1,9 +1,7 @@
 //! What the kernel, rather than NVML, knows of the host.
 
-use std::{
-    fs, io,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use sysinfo::{MemoryRefreshKind, ProcessRefreshKind, ProcessesToUpdate, System};
 
@@ -82,7 +80,7 @@ fn capability_minors(table: Option<&str>, card: u32, gpu: u32, compute: u32) -> 
     ])
 }
 
-/// Every card and capability node in `/dev`, including those of cards too sick to name theirs.
+/// Every card and capability node in `/dev`, including those of cards too broken to name theirs.
 pub(crate) fn existing_nodes() -> io::Result<Vec<PathBuf>> {
     let mut nodes = numbered(Path::new(CARD_NODE))?;
     nodes.extend(numbered(Path::new(CAPABILITY_NODE))?);

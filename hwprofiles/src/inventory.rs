@@ -9,7 +9,7 @@ use crate::{Exclusion, Gpu};
 /// A host's hardware, as [`discover`](crate::discover) found it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Inventory {
-    /// The devices on offer, well or not, in PCI order. A card in MIG mode appears as its slices.
+    /// The devices on offer, healthy or not, in PCI order. A MIG card appears as its slices.
     pub gpus: Vec<Gpu>,
     /// The devices that the operator left out.
     pub left_out: Vec<Gpu>,
@@ -18,7 +18,7 @@ pub struct Inventory {
     /// What was wrong with a device at the time of discovery, by UUID.
     pub faults: BTreeMap<String, String>,
     /// The physical cards that a [`Monitor`](crate::Monitor) watches: all but those left out.
-    pub cards: Vec<Seat>,
+    pub cards: Vec<CardInfo>,
     /// What the operator asked to leave out.
     pub exclusions: Vec<Exclusion>,
     /// The node of every GPU and slice of the host, offered or not, for a sandbox to deny.
@@ -33,7 +33,7 @@ pub struct Inventory {
 
 /// Where to find a physical card again.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Seat {
+pub struct CardInfo {
     /// Its number in NVML.
     pub(crate) driver_index: u32,
     /// Its place in PCI order.

@@ -8,7 +8,7 @@ use crate::{Gpu, Inventory, Unusable, fits};
 /// One element of `proofmill gpus --json`. `None` is printed as `null`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Row {
-    /// `None` only for a card too sick to name itself.
+    /// `None` only for a card too broken to name itself.
     pub uuid: Option<String>,
     /// The product name.
     pub name: Option<String>,

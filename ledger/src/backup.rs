@@ -7,35 +7,26 @@
 use std::path::Path;
 use std::time::Duration;
 
+use proofmill_store::{Error, NatsPipeline, Result, format};
 use tokio::time::{Instant, sleep};
 
-use crate::store::NatsPipeline;
-use crate::{Error, Key, Kind, Ledger, Result, format, rollback};
+use crate::{Ledger, membership, rollback};
 
 /// How long blobs stay after the last word from a backup, which may have been killed.
 const HOLD: Duration = Duration::from_secs(30);
 
-fn hold_key() -> Key {
-    Key::named(Kind::Format, "backup")
-}
-
-/// Whether blobs must stay, because a backup may name them.
-pub(crate) async fn is_under_way(ledger: &Ledger) -> Result<bool> {
-    Ok(ledger.entry(&hold_key()).await?.is_some())
-}
-
 /// Writes a backup to `folder`, which must be empty or not exist. Gives its size in bytes.
 pub async fn take(ledger: &Ledger, nats: &NatsPipeline, folder: &Path) -> Result<u64> {
     // The first release would go on deleting blobs.
-    if !ledger.live_members().await?.is_empty() {
-        format::require_newest(ledger, "a backup of a running fleet").await?;
+    if !membership::live_members(&ledger.records).await?.is_empty() {
+        membership::require_newest_format(ledger, "a backup of a running fleet").await?;
     }
     let snapshots = nats.snapshots().await?;
     let mut held_at = Instant::now();
-    ledger.put(&hold_key(), &(), Some(HOLD)).await?;
+    ledger.blobs.gc.pause(HOLD).await?;
     let mut renew = async || {
         let began = Instant::now();
-        ledger.put(&hold_key(), &(), Some(HOLD)).await?;
+        ledger.blobs.gc.pause(HOLD).await?;
         let lapsed = std::mem::replace(&mut held_at, began).elapsed() >= HOLD;
         let spoiled =
             || Error::Local("NATS was away for too long during the backup: try again".into());
@@ -52,20 +43,14 @@ pub async fn take(ledger: &Ledger, nats: &NatsPipeline, folder: &Path) -> Result
         failed = holding => failed,
     }?;
     renew().await?;
-    snapshots.seal(folder, &manifest).await
-}
-
-/// Makes the streams from the backup in `folder`. None of them may exist. [`settle`] comes next.
-pub async fn restore(nats: &NatsPipeline, folder: &Path) -> Result<()> {
-    nats.snapshots().await?.restore(folder).await
+    snapshots.finish(folder, &manifest).await
 }
 
 /// Tells the fleet of a restore, and deletes the blobs that are newer than the restored records.
-pub async fn settle(ledger: &Ledger, nats: &NatsPipeline) -> Result<()> {
+pub async fn finish_restore(ledger: &Ledger, nats: &NatsPipeline) -> Result<()> {
     for blob in nats.snapshots().await?.blobs().await? {
-        if ledger.entry(&Key::new(Kind::Blob, blob)).await?.is_none() {
-            ledger.patiently(|| ledger.store().delete_chunks(blob)).await?;
-        }
+        ledger.blobs.gc.delete_if_unknown(blob).await?;
     }
-    rollback::announce(ledger).await
+    rollback::note(&ledger.records).await?;
+    format::renew_identity(&ledger.records).await
 }

@@ -1,63 +1,30 @@
-//! The stored records of proofmill, on NATS JetStream or an embedded store.
+//! The tasks, routes, members and results of one pipeline.
 //!
-//! A [`store::Store`] offers compare-and-set on single records. The [`Ledger`] builds every larger
+//! The store offers compare-and-set on single records. The parts of a [`Ledger`] build every larger
 //! step from that, so that a process may die between any two writes and another can finish the step.
+//! Nothing here knows of strategies, provers or GPUs.
 
-mod backoff;
 pub mod backup;
-mod blob;
-mod cancel;
-mod delivery;
-mod error;
-pub mod fleet;
-pub mod format;
-mod guard;
-mod handoff;
-mod inlet;
-mod intake;
-mod key;
+mod compat;
+mod config;
+mod history;
+mod ingress;
 mod ledger;
-mod letter;
-mod loader;
-mod prefix;
-mod pressure;
-mod quarantine;
-mod record;
-mod rejected;
+pub mod membership;
 mod results;
-mod retained;
 pub mod rollback;
-mod rules;
-mod scan;
-pub mod store;
-mod submit;
+mod routing;
 mod tasks;
-mod topology;
-mod trail;
-mod wiring;
 
-pub use blob::{Content, Owner};
-pub use cancel::{Cancel, Cancelled};
-pub use error::{Error, Result};
-pub use handoff::Freshness;
-pub use inlet::Inlet;
-pub use key::{Filter, Key, Kind, NONE};
-pub use ledger::{Ledger, Opening, Versioned};
-pub use letter::check_class;
-pub use loader::Loader;
-pub use prefix::tasks_with_prefix;
-pub use pressure::{Gauge, Pressure};
-pub use quarantine::Quarantine;
-pub use record::{FORMAT, decode, encode};
-pub use rejected::Rejected;
-pub use results::{Outcome, Released};
-pub use retained::declare_open;
-pub use scan::scan;
-pub use submit::{Extent, Submission, Submitted};
-pub use tasks::Ending;
-pub use topology::{Reader, Route, Topology};
-pub use trail::{Glimpse, Subject, Trail};
-pub use wiring::{Dissent, Wiring};
-
-/// How many requests one step keeps in flight.
-const IN_FLIGHT: usize = 64;
+#[doc(hidden)]
+pub use compat::*;
+pub use config::{FleetConfig, OpenOptions};
+pub use history::{History, HistoryLog, LogSnapshot, Subject};
+pub use ingress::{Loader, NewTask, Producer, QueueWriter, Submission, Submitted, check_class};
+pub use ledger::Ledger;
+pub use results::{CommitAge, ResultEvent, ResultLog, ResultMessage};
+pub use routing::{Cancel, ConfigDrift, Reader, Route, Routing, RoutingTable, Topology, mark_open};
+pub use tasks::{
+    Backlog, Backpressure, Cancelled, Commits, DoneReason, InputRange, Rejected, Rejects,
+    RetainedMessages, Tasks, cancel,
+};

@@ -2,6 +2,8 @@
 //!
 //! Nothing here opens a file, reads a clock or talks to a server.
 
+mod compat;
 pub mod file;
 pub mod json;
+mod size;
 pub mod task;

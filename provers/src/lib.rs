@@ -1,26 +1,31 @@
 //! Runs provers: commands with JSON files, commands that stay, and Rust types.
 //!
 //! The author of a Rust prover needs [`Prover`] and [`Registry`]. An agent needs an [`Executor`],
-//! which turns a [`Job`] into an [`Attempt`]. Payloads pass through unparsed, and nothing here
-//! knows where tasks come from.
+//! which turns a [`ProofRequest`] into an [`Execution`]. Payloads pass through unparsed, and
+//! nothing here knows where tasks come from.
 
 mod attachment;
-mod attempt;
+mod compat;
 mod composer;
 mod data;
+mod execution;
 mod executor;
-mod job;
 mod limits;
-mod peephole;
+mod log_tail;
+mod process;
 mod protocol;
+mod request;
 mod resident;
 
 pub use attachment::{AttachmentName, Attachments, InvalidName};
-pub use attempt::{Attempt, Outcome, Output, Stuck};
+#[doc(hidden)]
+pub use compat::*;
 pub use composer::{Prover, ProverError, Registry, Task};
 pub use data::Data;
-pub use executor::{CheckError, Executor, WorkerId};
-pub use job::{Gpu, Job, Placement};
+pub use execution::{Execution, Output, Stuck};
+pub use executor::{CheckError, Executor};
 pub use limits::MAX_OUTPUT_BYTES;
-pub use peephole::Peephole;
+pub use log_tail::LogTail;
+pub use process::WorkerId;
+pub use request::{Gpu, Placement, ProofRequest};
 pub use resident::Worker;

@@ -3,7 +3,7 @@
 /// The largest output that a prover may give, its attachments aside.
 pub const MAX_OUTPUT_BYTES: u64 = 16 << 30;
 
-/// The most bytes of a prover's own words that an attempt keeps, in its failure or its account.
+/// The most bytes of a prover's own words that an attempt keeps, in its failure or its tail.
 const MAX_TEXT: usize = 2048;
 
 pub(crate) fn check_output_size(size: u64) -> Result<(), String> {

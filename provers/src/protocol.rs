@@ -56,9 +56,9 @@ pub(crate) struct Reply {
 }
 
 /// A [`Reply`] that keeps to the protocol.
-pub(crate) struct CheckedReply {
-    /// The size of the payload that follows, or the worker's error.
-    pub result: Result<u64, String>,
+pub(crate) struct CheckedReply<Payload = u64> {
+    /// The payload, or its size while it is unread, or else the worker's error.
+    pub result: Result<Payload, String>,
     pub permanent: bool,
     pub retire: bool,
 }

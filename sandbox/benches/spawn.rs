@@ -68,11 +68,11 @@ async fn bare() -> Fallible<Duration> {
     Ok(started.elapsed())
 }
 
-/// From asking for a sandbox to having dropped it, with the account in hand.
+/// From asking for a sandbox to having dropped it, with the report in hand.
 async fn sandboxed(host: &Host, spec: &Spec) -> Fallible<Duration> {
     let started = Instant::now();
-    let outcome = host.sandbox(spec).await?.spawn(Command::new(PROGRAM)).await?.wait().await?;
-    assert_eq!(outcome.exit, Exit::Code(0));
+    let ended = host.sandbox(spec).await?.spawn(Command::new(PROGRAM)).await?.wait().await?;
+    assert_eq!(ended.exit, Exit::Code(0));
     Ok(started.elapsed())
 }
 

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::error::{Context, or_gone};
-use crate::scratch::remove_tree;
+use crate::remove::remove_tree;
 use crate::work_dir::WorkDir;
 
 /// Long enough that going back to an earlier pipeline file costs no new `setup`.

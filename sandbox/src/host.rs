@@ -14,19 +14,20 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::cell::Cell;
+use crate::detect::detect;
 use crate::error::Context;
+use crate::host_state::HostState;
+use crate::lock::lock;
 use crate::plan::Plan;
-use crate::site::Site;
-use crate::survey::survey;
-use crate::{Error, Gap, HostConfig, Mode, Protection, Sandbox, Spec, homes, lock};
+use crate::setup::PreparedSandbox;
+use crate::{Error, Gap, HostConfig, Mode, Protection, Sandbox, Spec, homes};
 
 /// The most kinds of sandbox that stand ready at once.
 const MAX_SPARES: usize = 64;
 /// Making a spare slows a start that it overlaps. It waits for the start, but no longer than this.
 const HEAD_START: Duration = Duration::from_millis(5);
 
-type Spare = AbortOnDropHandle<io::Result<Cell>>;
+type Spare = AbortOnDropHandle<io::Result<PreparedSandbox>>;
 
 /// Makes the sandboxes of one agent. Clones share everything.
 ///
@@ -36,7 +37,7 @@ pub struct Host(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
-    site: Arc<Site>,
+    state: Arc<HostState>,
     gaps: Vec<Gap>,
     protections: Vec<Protection>,
     spares: Mutex<VecDeque<(Plan, Spare)>>,
@@ -48,14 +49,14 @@ impl Host {
     pub async fn open(config: HostConfig) -> Result<Self, Error> {
         spawn_blocking(move || {
             let mode = config.mode;
-            let site = Arc::new(Site::open(config)?);
-            let (protections, gaps) = survey(&site)?;
+            let state = Arc::new(HostState::open(config)?);
+            let (protections, gaps) = detect(&state)?;
             if mode == Mode::Required && !gaps.is_empty() {
                 return Err(Error::Unprotected(gaps));
             }
             let mount_table = File::open("/proc/self/mountinfo").doing("open the mount table")?;
             let spares = Mutex::default();
-            Ok(Self(Arc::new(Shared { site, gaps, protections, spares, mount_table })))
+            Ok(Self(Arc::new(Shared { state, gaps, protections, spares, mount_table })))
         })
         .await
         .doing("open the sandbox host")?
@@ -63,7 +64,7 @@ impl Host {
 
     /// The mode it was opened in.
     pub fn mode(&self) -> Mode {
-        self.0.site.config.mode
+        self.0.state.config.mode
     }
 
     /// What [`Mode::Auto`] has to do without, for the caller to say once. Empty in the other modes.
@@ -78,13 +79,13 @@ impl Host {
 
     /// Where the lasting `HOME` of this name is, or will be once a sandbox asks for it.
     pub fn home(&self, name: &str) -> PathBuf {
-        self.0.site.work_dir.home(name)
+        self.0.state.work_dir.home(name)
     }
 
     /// Names all the [homes](Self::home) that this agent will use, so that no agent prunes them.
     pub async fn keep_homes(&self, wanted: Vec<PathBuf>) -> Result<(), Error> {
-        let site = self.0.site.clone();
-        let kept = spawn_blocking(move || homes::keep(&site.work_dir, &wanted));
+        let state = self.0.state.clone();
+        let kept = spawn_blocking(move || homes::keep(&state.work_dir, &wanted));
         Ok(kept.await.doing("keep the homes")??)
     }
 
@@ -93,8 +94,8 @@ impl Host {
     /// The days count from the first call that finds a home unwanted. Nothing is removed while an
     /// agent that has not named its homes uses the work folder.
     pub async fn prune_homes(&self) -> Result<(), Error> {
-        let site = self.0.site.clone();
-        let pruned = spawn_blocking(move || homes::prune(&site.work_dir));
+        let state = self.0.state.clone();
+        let pruned = spawn_blocking(move || homes::prune(&state.work_dir));
         Ok(pruned.await.doing("prune the homes")??)
     }
 
@@ -104,40 +105,40 @@ impl Host {
     /// each spec at start-up thus both finds faults early and speeds up the first task.
     pub async fn sandbox(&self, spec: &Spec) -> Result<Sandbox, Error> {
         let (host, spec) = (self.0.clone(), spec.clone());
-        let plan = spawn_blocking(move || Plan::new(&host.site, &host.protections, &spec));
+        let plan = spawn_blocking(move || Plan::new(&host.state, &host.protections, &spec));
         let plan = plan.await.doing("plan a sandbox")??;
-        let spare = match self.take_spare(&plan) {
-            Some(spare) => spare.await.ok().and_then(Result::ok).filter(Cell::is_alive),
-            None => None,
-        };
-        // Whatever spoiled a spare may have passed. If not, this attempt reports it.
-        let cell = match spare {
-            Some(cell) => cell,
-            None => build(self.0.site.clone(), plan.clone()).await?,
+        let prepared = if let Some(spare) = self.take_spare(&plan)
+            && let Ok(Ok(prepared)) = spare.await
+            && prepared.is_alive()
+        {
+            prepared
+        } else {
+            // Whatever spoiled a spare may have passed. If not, this attempt reports it.
+            build(self.0.state.clone(), plan.clone()).await?
         };
         let mut spares = lock(&self.0.spares);
         if spares.len() == MAX_SPARES {
             spares.pop_front();
         }
-        let ((head_start, has_started), site) = (oneshot::channel(), self.0.site.clone());
+        let ((head_start, has_started), state) = (oneshot::channel(), self.0.state.clone());
         let kind = plan.clone();
         let spare = tokio::spawn(async move {
             _ = timeout(HEAD_START, has_started).await;
-            build(site, plan).await
+            build(state, plan).await
         });
         spares.push_back((kind, AbortOnDropHandle::new(spare)));
-        Ok(Sandbox::new(cell, head_start))
+        Ok(Sandbox::new(prepared, head_start))
     }
 
     /// Kills every process, and removes the cgroups and scratch folders. Logs and homes stay.
     pub async fn close(&self) -> Result<(), Error> {
         lock(&self.0.spares).clear();
-        let site = self.0.site.clone();
-        Ok(spawn_blocking(move || site.close()).await.doing("close the sandbox host")??)
+        let state = self.0.state.clone();
+        Ok(spawn_blocking(move || state.close()).await.doing("close the sandbox host")??)
     }
 
     pub(crate) fn config(&self) -> &HostConfig {
-        &self.0.site.config
+        &self.0.state.config
     }
 
     fn take_spare(&self, plan: &Plan) -> Option<Spare> {
@@ -152,6 +153,6 @@ impl Host {
     }
 }
 
-async fn build(site: Arc<Site>, plan: Plan) -> io::Result<Cell> {
-    spawn_blocking(move || Cell::build(&site, &plan)).await.doing("make a sandbox")?
+async fn build(state: Arc<HostState>, plan: Plan) -> io::Result<PreparedSandbox> {
+    spawn_blocking(move || PreparedSandbox::build(&state, &plan)).await.doing("make a sandbox")?
 }

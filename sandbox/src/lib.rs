@@ -24,40 +24,42 @@
 
 #![allow(unsafe_code, reason = "the system calls that a sandbox needs live in this crate")]
 
-mod cell;
 mod cgroup;
+mod compat;
 mod config;
+mod detect;
 mod devices;
 mod doctor;
 mod error;
+mod exit;
 mod helper;
 mod homes;
 mod host;
+mod host_state;
+mod lock;
 mod logs;
 mod malloc;
 mod output;
 mod plan;
 mod process;
 mod protection;
+mod remove;
 mod sandbox;
 mod scratch;
-mod site;
-mod survey;
+mod setup;
+mod take_over;
 mod view;
 mod work_dir;
 pub mod worker;
 
+pub use compat::*;
 pub use config::{Command, HostConfig, Limits, Memlock, Mode, Spec};
 pub use doctor::Finding;
 pub use error::Error;
+pub use exit::{Exit, ExitReport, Stuck, Usage};
 pub use host::Host;
 pub use malloc::share_heap_if_limited;
-pub use process::{Exit, Outcome, Process, Stuck, Tap, Usage};
+pub use process::{OutputTap, Process};
 pub use protection::{Gap, Protection};
 pub use sandbox::Sandbox;
 pub use scratch::Scratch;
-
-/// Locks a mutex whose value is whole between any two statements, so that poison means nothing.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

@@ -3,13 +3,13 @@
 use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use crate::error::{Context, or_gone};
-use crate::lock;
+use crate::lock::lock;
 
 /// What a file counts for at least, which also bounds the number of files.
 const SMALLEST_FILE: u64 = 64 << 10;
@@ -72,17 +72,13 @@ impl Logs {
 #[derive(Debug)]
 pub(crate) struct Log {
     logs: Arc<Logs>,
-    path: PathBuf,
+    pub(crate) path: PathBuf,
     file: Option<File>,
     bytes: u64,
     failed: bool,
 }
 
 impl Log {
-    pub(crate) fn path(&self) -> &Path {
-        &self.path
-    }
-
     /// A full disk costs the log, not the proof.
     pub(crate) fn append(&mut self, bytes: &[u8]) {
         if let Err(error) = self.try_append(bytes)

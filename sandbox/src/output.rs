@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::future::pending;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use crate::error::Context;
-use crate::lock;
+use crate::lock::lock;
 use crate::logs::Log;
 
 /// The size of the pipe, and the most that is read from it between two pauses.
@@ -26,13 +26,13 @@ const TAIL_BYTES: usize = 8 << 10;
 const UNWRITTEN_BYTES: usize = 1 << 20;
 const WRITE_PAUSE: Duration = Duration::from_millis(200);
 /// How long a result waits for a slow disk to take the end of its log.
-const LAST_WRITE_PATIENCE: Duration = Duration::from_secs(2);
+const LAST_WRITE_TIME_LIMIT: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
 pub(crate) struct Output {
     pipe: Receiver,
     recent: Mutex<Recent>,
-    log_path: PathBuf,
+    pub(crate) log_path: PathBuf,
     log: Mutex<Log>,
 }
 
@@ -55,7 +55,7 @@ impl Output {
         Ok(Self {
             pipe: Receiver::from_owned_fd(pipe).doing("watch the output")?,
             recent: Mutex::default(),
-            log_path: log.path().to_owned(),
+            log_path: log.path.clone(),
             log: Mutex::new(log),
         })
     }
@@ -74,7 +74,7 @@ impl Output {
                 output.write();
                 lock(&output.log).finish();
             });
-            if timeout(LAST_WRITE_PATIENCE, last_write).await.is_err() {
+            if timeout(LAST_WRITE_TIME_LIMIT, last_write).await.is_err() {
                 tracing::warn!(log = %self.log_path.display(), "the log's disk is slow");
             }
         }
@@ -89,10 +89,6 @@ impl Output {
     pub(crate) fn reset_tail(&self) {
         self.catch_up();
         lock(&self.recent).tail.clear();
-    }
-
-    pub(crate) fn log_path(&self) -> &Path {
-        &self.log_path
     }
 
     async fn keep_reading<T>(&self) -> T {

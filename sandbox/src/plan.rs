@@ -8,7 +8,7 @@ use crate::cgroup::Allowance;
 use crate::error::Context;
 use crate::helper::privileges::{CAP_SYS_ADMIN, CAP_SYS_RESOURCE, has_capability};
 use crate::helper::wire::{Isolation, Reach};
-use crate::site::Site;
+use crate::host_state::HostState;
 use crate::view::{self, Rule};
 use crate::work_dir::create_private;
 use crate::{Error, Limits, Memlock, Mode, Protection, Spec, devices};
@@ -24,10 +24,14 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    pub(crate) fn new(site: &Site, protections: &[Protection], spec: &Spec) -> Result<Self, Error> {
+    pub(crate) fn new(
+        state: &HostState,
+        protections: &[Protection],
+        spec: &Spec,
+    ) -> Result<Self, Error> {
         check(spec)?;
         let has = |protection| protections.contains(&protection);
-        let home = spec.home.as_ref().map(|name| site.work_dir.home(name));
+        let home = spec.home.as_ref().map(|name| state.work_dir.home(name));
         home.as_deref().map(create_private).transpose()?;
 
         let limits = &spec.limits;
@@ -38,22 +42,22 @@ impl Plan {
             numa_nodes: Some(limits.numa_nodes.clone())
                 .filter(|nodes| has(Protection::Placement) && !nodes.is_empty()),
             devices: has(Protection::Devices)
-                .then(|| devices::allowed(spec, &site.config.gpu_nodes)),
+                .then(|| devices::allowed(spec, &state.config.gpu_nodes)),
         };
         let own_network = has(Protection::Network) && !spec.network;
         let isolation = Isolation {
             own_user: (has(Protection::Files) || own_network) && !has_capability(CAP_SYS_ADMIN),
             own_network,
-            reach: match site.config.mode {
+            reach: match state.config.mode {
                 Mode::Off => Reach::Group,
                 _ if has(Protection::Processes) => Reach::Namespace,
                 _ => Reach::Descendants,
             },
             drop_privileges: has(Protection::Privileges),
-            memlock: limits.memlock.map(|wanted| memlock(site, wanted)).transpose()?,
+            memlock: limits.memlock.map(|wanted| memlock(state, wanted)).transpose()?,
         };
         let view = has(Protection::Files).then(|| {
-            let hidden = [&site.config.hidden[..], &site.work_dir.private()].concat();
+            let hidden = [&state.config.hidden[..], &state.work_dir.private()].concat();
             view::rules(spec, &hidden, home.as_deref())
         });
         Ok(Self { allowance, isolation, view: view.transpose()?, home, folders: spec.folders })
@@ -82,7 +86,7 @@ fn check(spec: &Spec) -> Result<(), Error> {
     Err(Error::Invalid(fault))
 }
 
-fn memlock(site: &Site, wanted: Memlock) -> Result<u64, Error> {
+fn memlock(state: &HostState, wanted: Memlock) -> Result<u64, Error> {
     let wanted = match wanted {
         Memlock::Bytes(bytes) => bytes,
         Memlock::Unlimited => RLIM_INFINITY,
@@ -95,9 +99,9 @@ fn memlock(site: &Site, wanted: Memlock) -> Result<u64, Error> {
         "cannot raise the memlock limit above the agent's own {most} bytes; \
          fix: set LimitMEMLOCK=infinity in its unit, or give it CAP_SYS_RESOURCE"
     );
-    if site.config.mode == Mode::Required {
+    if state.config.mode == Mode::Required {
         return Err(Error::Invalid(fault));
     }
-    site.memlock_warning.call_once(|| tracing::warn!("{fault}"));
+    state.memlock_warning.call_once(|| tracing::warn!("{fault}"));
     Ok(most)
 }

@@ -2,16 +2,17 @@
 
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::oneshot;
 
-use crate::cell::{Cell, Ends, Quarters};
 use crate::error::Context;
-use crate::helper::wire::{self, NotStarted};
+use crate::helper::wire::{self, NotStarted, Sockets};
+use crate::lock::lock;
 use crate::process::into_async;
-use crate::{Command, Error, Process, Scratch, lock};
+use crate::setup::PreparedSandbox;
+use crate::{Command, Error, Process, Scratch};
 
 /// Limits, namespaces and a scratch folder, for one process and its descendants.
 ///
@@ -19,16 +20,15 @@ use crate::{Command, Error, Process, Scratch, lock};
 /// its [`Scratch`] are dropped, and the processes are gone.
 #[derive(Debug)]
 pub struct Sandbox {
-    quarters: Arc<Quarters>,
     scratch: Scratch,
     /// The next spare is made once the sender is dropped.
-    unused: Mutex<Option<(Ends, oneshot::Sender<()>)>>,
+    unused: Mutex<Option<(Sockets, oneshot::Sender<()>)>>,
 }
 
 impl Sandbox {
-    pub(crate) fn new(Cell { quarters, ends }: Cell, head_start: oneshot::Sender<()>) -> Self {
-        let unused = Mutex::new(Some((ends, head_start)));
-        Self { scratch: Scratch::new(quarters.clone()), quarters, unused }
+    pub(crate) fn new(prepared: PreparedSandbox, head_start: oneshot::Sender<()>) -> Self {
+        let unused = Mutex::new(Some((prepared.sockets, head_start)));
+        Self { scratch: Scratch(prepared.resources), unused }
     }
 
     /// The folder that only this sandbox and its owner see.
@@ -38,7 +38,7 @@ impl Sandbox {
 
     /// The writable folder to give as `HOME`. It has the same path inside and outside.
     pub fn home(&self) -> &Path {
-        &self.quarters.home
+        &self.scratch.0.home
     }
 
     /// Starts the sandbox's process. A sandbox runs only one: make another to start again.
@@ -49,13 +49,13 @@ impl Sandbox {
         }
         let cwd = command.cwd.get_or_insert_with(|| self.scratch.path().to_owned()).clone();
         let request = wire::encode(&command).doing("encode the command")?;
-        let (Ends { control, launch, output, channel }, _head_start) = lock(&self.unused)
+        let (Sockets { control, launch, output, channel }, _head_start) = lock(&self.unused)
             .take()
             .ok_or_else(|| Error::Invalid("this sandbox has already run its process".into()))?;
 
         // From here on, an early return drops `process`, which kills whatever has started.
         let channel = command.channel.then_some(channel);
-        let process = Process::supervise(self.quarters.clone(), control, output, channel)?;
+        let process = Process::supervise(self.scratch.0.clone(), control, output, channel)?;
         let mut launch = into_async(launch)?;
         launch.write_all(&request).await.doing("send the command to the sandbox")?;
         // A successful exec closes the socket with no answer.

@@ -3,34 +3,27 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
+use std::os::fd::OwnedFd;
 use std::path::{Component, Path};
 use std::sync::Arc;
 
 use nix::dir::Dir;
 use nix::errno::Errno;
-use nix::fcntl::{OFlag, open, openat, renameat};
-use nix::sys::stat::{FchmodatFlags, Mode, fchmodat, mkdirat};
-use nix::unistd::{UnlinkatFlags, unlinkat};
+use nix::fcntl::{OFlag, open, openat};
+use nix::sys::stat::{Mode, mkdirat};
 
-use crate::cell::Quarters;
-use crate::error::{Context, or_gone};
-
-const FOLDER: OFlag = OFlag::O_DIRECTORY.union(OFlag::O_NOFOLLOW).union(OFlag::O_CLOEXEC);
+use crate::error::Context;
+use crate::remove::{FOLDER, names_in, outside, remove_at};
+use crate::setup::Resources;
 
 /// A sandbox's private folder.
 ///
 /// Names are relative to it. No method follows a link or waits on a pipe, even while the prover
 /// runs. Errors name the file and keep their [`io::ErrorKind`]. The methods block as `std::fs` does.
 #[derive(Clone, Debug)]
-pub struct Scratch(Arc<Quarters>);
+pub struct Scratch(pub(crate) Arc<Resources>);
 
 impl Scratch {
-    pub(crate) fn new(quarters: Arc<Quarters>) -> Self {
-        Self(quarters)
-    }
-
     /// Its path, which is the same inside and outside. Once a prover has started, use the path
     /// only to name files to it.
     pub fn path(&self) -> &Path {
@@ -114,65 +107,4 @@ impl Scratch {
             }
         })
     }
-}
-
-fn outside() -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidInput, "it is not a name below the scratch folder")
-}
-
-fn names_in(folder: impl AsFd) -> io::Result<Vec<OsString>> {
-    let mut names = Vec::new();
-    for entry in Dir::openat(folder, ".", FOLDER, Mode::empty())? {
-        let name = OsStr::from_bytes(entry?.file_name().to_bytes()).to_owned();
-        if name != "." && name != ".." {
-            names.push(name);
-        }
-    }
-    Ok(names)
-}
-
-/// Removes a tree that a prover could write to.
-pub(crate) fn remove_tree(path: &Path) -> io::Result<()> {
-    let (parent, name) = path.parent().zip(path.file_name()).ok_or_else(outside)?;
-    let parent = open(parent, FOLDER, Mode::empty()).map_err(io::Error::from);
-    or_gone(parent.and_then(|parent| remove_at(&parent, name)))
-        .doing(format_args!("remove {}", path.display()))
-}
-
-/// Lifts nested folders to the top instead of descending, so that depth costs neither stack nor
-/// descriptors.
-fn remove_at(parent: &OwnedFd, name: &OsStr) -> io::Result<()> {
-    if remove_leaf(parent, name)? {
-        return Ok(());
-    }
-    let top = openat(parent, name, FOLDER, Mode::empty())?;
-    let mut pending = names_in(&top)?;
-    while let Some(next) = pending.pop() {
-        if remove_leaf(&top, &next)? {
-            continue;
-        }
-        let folder = openat(&top, next.as_os_str(), FOLDER, Mode::empty())?;
-        for entry in names_in(&folder)? {
-            if !remove_leaf(&folder, &entry)? {
-                let lifted = OsString::from(format!("{:032x}", fastrand::u128(..)));
-                renameat(&folder, entry.as_os_str(), &top, lifted.as_os_str())?;
-                pending.push(lifted);
-            }
-        }
-        unlinkat(&top, next.as_os_str(), UnlinkatFlags::RemoveDir)?;
-    }
-    Ok(unlinkat(parent, name, UnlinkatFlags::RemoveDir)?)
-}
-
-/// Removes a file or an empty folder. A folder with contents is made accessible, and gives `false`.
-fn remove_leaf(parent: &OwnedFd, name: &OsStr) -> io::Result<bool> {
-    let removed = match unlinkat(parent, name, UnlinkatFlags::NoRemoveDir) {
-        Err(Errno::EISDIR) => unlinkat(parent, name, UnlinkatFlags::RemoveDir),
-        other => other,
-    };
-    if removed == Err(Errno::ENOTEMPTY) {
-        fchmodat(parent, name, Mode::S_IRWXU, FchmodatFlags::NoFollowSymlink)?;
-        return Ok(false);
-    }
-    or_gone(removed).map(|()| true)
 }

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use crate::Error;
 use crate::error::Context;
-use crate::scratch::remove_tree;
+use crate::remove::remove_tree;
 
 /// How long an agent that was just killed may take to let go of its lock.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_TIME_LIMIT: Duration = Duration::from_secs(2);
 
 /// One agent's part of a work folder, locked against its namesakes.
 #[derive(Debug)]
@@ -36,7 +36,7 @@ impl WorkDir {
         let started = Instant::now();
         while let Err(error) = lock.try_lock() {
             match error {
-                TryLockError::WouldBlock if started.elapsed() < LOCK_PATIENCE => {
+                TryLockError::WouldBlock if started.elapsed() < LOCK_TIME_LIMIT => {
                     std::thread::sleep(Duration::from_millis(10));
                 }
                 TryLockError::WouldBlock => {

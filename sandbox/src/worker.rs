@@ -23,7 +23,7 @@ pub(crate) const CHANNEL: RawFd = 3;
 /// Fails if it was taken before, or is not an inherited Unix stream socket.
 pub fn take_channel() -> io::Result<UnixStream> {
     static TURN: Mutex<()> = Mutex::new(());
-    let _turn = crate::lock(&TURN);
+    let _turn = crate::lock::lock(&TURN);
     let take = || {
         // SAFETY: F_GETFD only reads a flag, and fails on a closed descriptor.
         let flags = Errno::result(unsafe { libc::fcntl(CHANNEL, libc::F_GETFD) })?;

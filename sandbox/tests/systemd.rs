@@ -29,18 +29,16 @@ async fn access_denials_and_limits_survive_a_reload() {
     let limits = Limits { memory: Some(48 << 20), ..Limits::default() };
     let spec = Spec { gpu_nodes: vec![gpus.cards[1].clone()], ..limited(limits) };
     let script = format!("{0}; read <&3; {0}; perl -e '$x = 1; $x x= 128 << 20'", Gpus::PROVER);
-    let sandbox = rig.host.sandbox(&spec).await.unwrap();
-    let mut process = sandbox.spawn(Command { channel: true, ..shell(&script) }).await.unwrap();
+    let mut process = rig.spawn(&spec, Command { channel: true, ..shell(&script) }).await;
     let reached = "nvidia1 nvidiactl nvidia-uvm ";
     until_it_says(&process, reached).await;
 
-    assert!(
-        std::process::Command::new("systemctl").arg("daemon-reload").status().unwrap().success()
-    );
+    let reload = std::process::Command::new("systemctl").arg("daemon-reload").status();
+    assert!(reload.unwrap().success());
     let mut channel = process.take_channel().unwrap();
     channel.write_all(b"\n").await.unwrap();
     let ran = finish(&process).await;
-    assert!(ran.said.starts_with(&reached.repeat(2)) && ran.outcome.out_of_memory, "{ran:?}");
+    assert!(ran.said.starts_with(&reached.repeat(2)) && ran.report.out_of_memory, "{ran:?}");
     assert_eq!(rig.run(&spec, Gpus::PROVER).await.said, reached);
 }
 

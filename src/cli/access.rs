@@ -6,7 +6,7 @@
 use std::path::{self, Path, PathBuf};
 use std::{env, fs};
 
-use proofmill_ledger::store::{Login, Tls};
+use proofmill_store::{Login, Tls};
 
 use crate::failure::{Failure, Result};
 
@@ -55,21 +55,17 @@ impl AccessArgs {
             [("NKEY", &self.nats_nkey), ("CREDS", &self.nats_creds), ("KEY", &self.nats_key)]
         {
             if path.as_deref().is_some_and(is_key_itself) {
-                return Err(Failure::usage(format!(
-                    "NATS_{name} takes the path of a file, and not what the file holds"
-                )));
+                let rule = "takes the path of a file, and not what the file holds";
+                return Err(Failure::usage(format!("NATS_{name} {rule}")));
             }
         }
         let password = secret("NATS_PASSWORD", self.nats_password_file.as_deref())?;
-        let password = match (self.nats_user.clone(), password) {
-            (Some(user), Some(password)) => Some(Login::Password(user, password)),
-            (None, None) => None,
-            _ => {
-                return Err(Failure::usage(
-                    "NATS_USER goes together with NATS_PASSWORD or NATS_PASSWORD_FILE",
-                ));
-            }
-        };
+        let user = self.nats_user.clone();
+        if user.is_some() != password.is_some() {
+            let rule = "NATS_USER goes together with NATS_PASSWORD or NATS_PASSWORD_FILE";
+            return Err(Failure::usage(rule));
+        }
+        let password = user.zip(password).map(|(user, password)| Login::Password(user, password));
         let token = secret("NATS_TOKEN", self.nats_token_file.as_deref())?.map(Login::Token);
         let nkey = self.nats_nkey.clone().map(Login::NKey);
         let credentials = self.nats_creds.clone().map(Login::Credentials);
@@ -87,7 +83,8 @@ impl AccessArgs {
         Tls { ca: self.nats_ca.clone(), identity, first: self.nats_tls_first }
     }
 
-    pub(super) fn secret_files(&self) -> Vec<PathBuf> {
+    /// The files that no prover may read.
+    pub(crate) fn secret_files(&self) -> Vec<PathBuf> {
         let Self { nats_password_file, nats_token_file, nats_nkey, nats_creds, nats_key, .. } =
             self;
         let files = [nats_password_file, nats_token_file, nats_nkey, nats_creds, nats_key];

@@ -1,22 +1,67 @@
-//! Reaching a fleet's ledger.
+//! Finding a fleet's pipeline, and connecting to its ledger.
 
 use std::fmt::Display;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Once};
-use std::time::Duration;
 
-use proofmill_ledger::store::{NatsOptions, NatsPipeline, Producer};
-use proofmill_ledger::{Error, Ledger, Opening, declare_open};
+use proofmill_ledger::{Ledger, OpenOptions, Producer, mark_open};
 use proofmill_pipeline::file::{Pipeline, check_queue_name};
-use tokio::time::Instant;
+use proofmill_store::{NatsOptions, NatsPipeline, NatsStore, Publisher};
 
-use super::FleetArgs;
+use super::access::AccessArgs;
+use super::names::plain_name;
+use crate::build::Build;
 use crate::failure::{Failure, Result};
-use crate::logging::say;
-use crate::{Build, load, push0};
+use crate::load;
+use crate::push0::{self, ReaderSettings};
 
 const PASS_A_FILE: &str = "name the pipeline file with --pipeline or PROOFMILL_PIPELINE";
-const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
+
+/// What a command connects for.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Intent {
+    /// To write nothing. The pipeline must exist.
+    Read,
+    /// To submit tasks, or to act on those that are stored.
+    Write,
+    /// To serve these stages or collectors.
+    Serve(Vec<String>),
+    /// To change what is in force, so there is no warning that the file differs from that.
+    Configure,
+}
+
+/// Which pipeline, on which server.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Fleet")]
+pub(crate) struct FleetArgs {
+    /// The pipeline file. Dispatchers, and the commands for their pipeline, go without
+    #[arg(long, global = true, env = "PROOFMILL_PIPELINE", value_name = "FILE")]
+    pub pipeline: Option<PathBuf>,
+    /// Keeps a pipeline that has no file apart from others on the server
+    #[arg(long, global = true, env = "PROOFMILL_NAMESPACE", value_name = "NAME", value_parser = plain_name, conflicts_with = "pipeline", hide_short_help = true)]
+    namespace: Option<String>,
+    /// The NATS server, or several with commas between them
+    #[arg(
+        long,
+        global = true,
+        env = "NATS_URL",
+        value_name = "URL",
+        default_value = "nats://127.0.0.1:4222",
+        hide_env_values = true
+    )]
+    pub nats: String,
+    /// The JetStream domain of the fleet's servers, for a host behind a leaf node
+    #[arg(long, global = true, env = "NATS_DOMAIN", value_name = "NAME")]
+    nats_domain: Option<String>,
+    /// Copies of each stream, if this command creates them [default: 3 on a cluster, else 1]
+    #[arg(long, global = true, env = "PROOFMILL_REPLICAS", value_name = "N", value_parser = clap::value_parser!(u8).range(1..=5))]
+    pub replicas: Option<u8>,
+    #[command(flatten)]
+    pub access: AccessArgs,
+    /// What a process with no file serves.
+    #[arg(skip)]
+    pub reader: Option<ReaderSettings>,
+}
 
 impl FleetArgs {
     /// The pipeline file, for a command that needs one.
@@ -42,21 +87,14 @@ impl FleetArgs {
         }
         let refusal =
             |cause: &dyn Display| Failure::usage(format!("{PASS_A_FILE}. Without one: {cause}"));
-        let looking = async {
-            let empty = self.empty()?;
-            let nats = self.locate(&empty, true).await?;
-            if queue.is_some() && !nats.exists().await.map_err(Failure::usage)? {
-                return Ok(None);
-            }
-            look(&nats, empty).await.map(Some)
-        };
-        let Some(ledger) = looking
-            .await
-            .map_err(|(Failure::Usage(cause) | Failure::Work(cause))| refusal(&cause))?
-        else {
-            return self.empty();
-        };
-        let pipeline = push0::recorded(&ledger).await?;
+        let refused = |(Failure::Usage(cause) | Failure::Work(cause))| refusal(&cause);
+        let empty = self.empty()?;
+        let nats = self.locate(&empty, &Intent::Read).await.map_err(refused)?;
+        if queue.is_some() && !nats.exists().await.map_err(|cause| refusal(&cause))? {
+            return Ok(empty);
+        }
+        let ledger = self.connect_at(&nats, empty, Intent::Read).await.map_err(refused)?;
+        let pipeline = push0::pipeline(&self.open_name(), &ledger.records.list().await?)?;
         if pipeline.stages.is_empty() && pipeline.collectors.is_empty() && queue.is_none() {
             return Err(refusal(&"no dispatcher or collector is on record"));
         }
@@ -73,109 +111,67 @@ impl FleetArgs {
         self.namespace.as_ref().map_or("push0".to_owned(), |name| format!("push0-{name}"))
     }
 
-    /// Connects, for a process that serves these stages or collectors.
-    pub(crate) async fn connect(
+    /// Connects to the pipeline that the flags name. It must exist.
+    pub(crate) async fn open(&self, build: &Build, intent: Intent) -> Result<Ledger> {
+        let pipeline = self.describe(build, None).await?;
+        let nats = self.locate(&pipeline, &intent).await?;
+        if intent != Intent::Read && !nats.exists().await.map_err(Failure::usage)? {
+            return Err(Failure::usage(nats.describe_absence().await?));
+        }
+        self.connect_at(&nats, pipeline, intent).await
+    }
+
+    /// Connects to `pipeline`. Any intent but `Read` creates it if need be.
+    pub(crate) async fn connect(&self, pipeline: Arc<Pipeline>, intent: Intent) -> Result<Ledger> {
+        self.connect_at(&self.locate(&pipeline, &intent).await?, pipeline, intent).await
+    }
+
+    /// The first half of [`Self::connect`]: finds where the pipeline's streams are, or would be.
+    pub(crate) async fn locate(
         &self,
+        pipeline: &Pipeline,
+        intent: &Intent,
+    ) -> Result<NatsPipeline> {
+        let options = NatsOptions { looks: *intent == Intent::Read, ..self.options()? };
+        NatsPipeline::connect(&options, self.domain(), pipeline).await.map_err(Failure::usage)
+    }
+
+    /// The second half, with the same `intent`: opens the ledger there.
+    pub(crate) async fn connect_at(
+        &self,
+        nats: &NatsPipeline,
         pipeline: Arc<Pipeline>,
-        serves: Vec<String>,
+        intent: Intent,
     ) -> Result<Ledger> {
-        let ledger = self.connect_quietly(pipeline, serves).await?;
-        if !ledger.topology()?.is_open() {
-            ledger.drift().await?.iter().for_each(|drift| tracing::warn!("{drift}"));
+        let store = Arc::new(NatsStore::open(nats).await.map_err(Failure::usage)?);
+        let mut options = OpenOptions { read_only: intent == Intent::Read, ..Default::default() };
+        if self.pipeline.is_none() && !options.read_only {
+            mark_open(&*store).await?;
+        }
+        if let Intent::Serve(names) = &intent {
+            options.serves.clone_from(names);
+            if let Some(reader) = &self.reader {
+                let bare = Ledger::connect(store.clone(), self.empty()?, Default::default());
+                reader.register(&bare.await?.records).await?;
+            }
+        }
+        let ledger = Ledger::connect(store, pipeline, options).await?;
+        let warns = matches!(intent, Intent::Write | Intent::Serve(_));
+        if warns && !ledger.routing.topology()?.is_open() {
+            ledger.config.drift().await?.iter().for_each(|drift| tracing::warn!("{drift}"));
         }
         Ok(ledger)
     }
 
-    /// As [`Self::connect`], with no warning that the file differs from what is in force.
-    pub(crate) async fn connect_quietly(
-        &self,
-        pipeline: Arc<Pipeline>,
-        serves: Vec<String>,
-    ) -> Result<Ledger> {
-        let store = self.locate(&pipeline, false).await?.open().await.map_err(Failure::usage)?;
-        if self.pipeline.is_none() {
-            declare_open(&store).await?;
-        }
-        Ok(Ledger::open(Arc::new(store), pipeline, Opening { serves, ..Opening::default() })
-            .await?)
-    }
-
-    /// Connects without a file, and puts no reader on record.
-    pub(crate) async fn connect_bare(&self) -> Result<Ledger> {
-        self.connect(self.empty()?, Vec::new()).await
-    }
-
-    /// Connects, for a command that acts on what is stored. The pipeline must exist.
-    pub(crate) async fn open(&self, build: &Build) -> Result<Ledger> {
-        self.connect(self.describe_existing(build).await?, Vec::new()).await
-    }
-
-    /// As [`Self::describe`], for a command that must not create the pipeline.
-    pub(crate) async fn describe_existing(&self, build: &Build) -> Result<Arc<Pipeline>> {
-        let pipeline = self.describe(build, None).await?;
-        let nats = self.locate(&pipeline, false).await?;
-        if !nats.exists().await.map_err(Failure::usage)? {
-            return Err(Failure::usage(nats.describe_absence().await?));
-        }
-        Ok(pipeline)
-    }
-
-    /// Connects, for a command that only looks. It writes nothing, so the pipeline must exist.
-    pub(crate) async fn look(&self, build: &Build) -> Result<Ledger> {
-        self.look_at(self.describe(build, None).await?).await
-    }
-
-    /// As [`Self::look`], for a command that has the pipeline already.
-    pub(crate) async fn look_at(&self, pipeline: Arc<Pipeline>) -> Result<Ledger> {
-        look(&self.locate(&pipeline, true).await?, pipeline).await
-    }
-
-    /// As [`Self::look_at`], but waits for the pipeline to be created. Gives `None` at `deadline`.
-    pub(crate) async fn wait_to_look_at(
-        &self,
-        pipeline: Arc<Pipeline>,
-        deadline: Option<Instant>,
-    ) -> Result<Option<Ledger>> {
-        let (nats, mut told) = (self.locate(&pipeline, true).await?, false);
-        loop {
-            match nats.exists().await {
-                Ok(true) => return look(&nats, pipeline).await.map(Some),
-                Ok(false) if !told => {
-                    say(format_args!("waiting: {}", nats.describe_absence().await?));
-                    told = true;
-                }
-                Ok(false) => {}
-                Err(error @ Error::Unavailable(_)) if told => tracing::warn!("waiting: {error}"),
-                Err(error) => return Err(Failure::usage(error)),
-            }
-            if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
-                return Ok(None);
-            }
-            tokio::time::sleep(BETWEEN_LOOKS).await;
-        }
-    }
-
-    /// Connects to where the pipeline's streams are, or would be.
-    pub(crate) async fn locate(&self, pipeline: &Pipeline, looks: bool) -> Result<NatsPipeline> {
-        let options = NatsOptions { looks, ..self.options()? };
-        NatsPipeline::connect(&options, self.domain(), pipeline).await.map_err(Failure::usage)
-    }
-
     /// Connects to the entry subjects alone.
     pub(crate) async fn producer(&self, pipeline: &Pipeline) -> Result<Producer> {
-        Producer::connect_in(&self.options()?, self.domain(), pipeline)
-            .await
-            .map_err(Failure::usage)
+        let publisher = Publisher::connect(&self.options()?, self.domain(), &pipeline.name).await;
+        publisher.map(Producer).map_err(Failure::usage)
     }
 
     /// The pipeline that has no file, with nothing in it.
     pub(crate) fn empty(&self) -> Result<Arc<Pipeline>> {
-        push0::pipeline(&self.open_name(), Path::new("/"), &[]).map(Arc::new)
-    }
-
-    /// The files that no prover may read.
-    pub(crate) fn secret_files(&self) -> Vec<PathBuf> {
-        self.access.secret_files()
+        push0::pipeline(&self.open_name(), &[]).map(Arc::new)
     }
 
     fn domain(&self) -> Option<&str> {
@@ -199,10 +195,4 @@ impl FleetArgs {
             looks: false,
         })
     }
-}
-
-async fn look(nats: &NatsPipeline, pipeline: Arc<Pipeline>) -> Result<Ledger> {
-    let store = nats.open().await.map_err(Failure::usage)?;
-    let opening = Opening { looks: true, ..Opening::default() };
-    Ok(Ledger::open(Arc::new(store), pipeline, opening).await?)
 }

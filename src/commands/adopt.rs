@@ -1,7 +1,7 @@
 //! `proofmill adopt`
 
-use crate::Build;
-use crate::cli::FleetArgs;
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent};
 use crate::failure::Result;
 use crate::logging::say;
 
@@ -13,8 +13,8 @@ pub(crate) struct Args {
 
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
-        let ledger = self.fleet.connect_quietly(self.fleet.load(build)?, Vec::new()).await?;
-        ledger.adopt_file().await?;
+        let ledger = self.fleet.connect(self.fleet.load(build)?, Intent::Configure).await?;
+        ledger.config.adopt().await?;
         say("The stages, collectors and [delivery] of this pipeline file are in force.");
         Ok(())
     }

@@ -5,10 +5,11 @@ use proofmill_pipeline::task::Id;
 use proofmill_sandbox::Mode;
 
 use super::daemon::DaemonArgs;
+use crate::build::Build;
 use crate::cli::member_name;
 use crate::failure::{Failure, Result};
-use crate::host::{self, Role};
-use crate::{Build, signals};
+use crate::host::{self, HostSettings};
+use crate::signals;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -35,8 +36,9 @@ impl Args {
             })?,
         };
         let work_dir = self.daemon.pipelines()?.join(work_folder(&pipeline));
-        let role = Role { stages: self.stages, ..self.daemon.role(name, self.sandbox, work_dir)? };
-        self.daemon.serve(role, pipeline, None, shutdown, build).await
+        let settings = self.daemon.settings(name, self.sandbox, work_dir)?;
+        let settings = HostSettings { stages: self.stages, ..settings };
+        self.daemon.serve(settings, pipeline, shutdown, build).await
     }
 }
 

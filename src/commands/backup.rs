@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use proofmill_ledger::backup;
 use proofmill_pipeline::file::format_size;
 
-use crate::Build;
-use crate::cli::FleetArgs;
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent};
 use crate::failure::Result;
 use crate::logging::say;
 
@@ -20,23 +20,20 @@ pub(crate) struct Args {
 
 impl Args {
     pub(super) async fn take(self, build: &Build) -> Result<()> {
-        let ledger = self.fleet.open(build).await?;
-        let nats = self.fleet.locate(ledger.pipeline(), false).await?;
+        let ledger = self.fleet.open(build, Intent::Write).await?;
+        let nats = self.fleet.locate(ledger.pipeline(), &Intent::Write).await?;
         let size = format_size(backup::take(&ledger, &nats, &self.folder).await?);
-        say(format_args!(
-            "Backed up `{}` to {} ({size}).",
-            ledger.pipeline().name,
-            self.folder.display()
-        ));
+        let (name, folder) = (&ledger.pipeline().name, self.folder.display());
+        say(format_args!("Backed up `{name}` to {folder} ({size})."));
         Ok(())
     }
 
     pub(super) async fn restore(self, build: &Build) -> Result<()> {
         let pipeline = self.fleet.load_or_empty(build)?;
-        let nats = self.fleet.locate(&pipeline, false).await?;
-        backup::restore(&nats, &self.folder).await?;
-        let ledger = self.fleet.connect(pipeline.clone(), Vec::new()).await?;
-        backup::settle(&ledger, &nats).await?;
+        let nats = self.fleet.locate(&pipeline, &Intent::Write).await?;
+        nats.snapshots().await?.restore(&self.folder).await?;
+        let ledger = self.fleet.connect(pipeline.clone(), Intent::Write).await?;
+        backup::finish_restore(&ledger, &nats).await?;
         say(format_args!(
             "Restored `{}`. Start the fleet, and submit again whatever was submitted after the backup.",
             pipeline.name

@@ -3,11 +3,11 @@
 use proofmill_ledger::Cancelled;
 use proofmill_pipeline::json::{BlockError, block_of};
 
-use crate::Build;
-use crate::cli::FleetArgs;
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent};
 use crate::failure::Result;
 use crate::logging::say;
-use crate::output::counted;
+use crate::plural::counted;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -20,8 +20,9 @@ pub(crate) struct Args {
 
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
+        let ledger = self.fleet.open(build, Intent::Write).await?;
         let Cancelled { fork, tasks } =
-            self.fleet.open(build).await?.cancel(self.from_block).await?;
+            proofmill_ledger::cancel(&ledger.tasks, &ledger.results, self.from_block).await?;
         let (from, tasks) = (self.from_block, counted(tasks, "task"));
         say(format_args!(
             "Cancelled {tasks} from block {from} on. What is now submitted for those blocks is fork {fork}."

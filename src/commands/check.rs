@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use proofmill_pipeline::file::Program;
 use proofmill_pipeline::json::printable;
 
+use crate::build::Build;
 use crate::failure::Result;
-use crate::{Build, load, output};
+use crate::{load, output};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -1,17 +1,18 @@
 //! `proofmill collector`
 
-use std::path::Path;
 use std::sync::Arc;
 
 use futures_util::TryFutureExt;
 use proofmill_collector::Service;
+use proofmill_pipeline::file::Pipeline;
 
 use super::daemon;
-use crate::afresh::after_each_rollback;
-use crate::cli::{FleetArgs, MetricsArgs, member_name};
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent, MetricsArgs, member_name};
 use crate::failure::{Failure, Result};
-use crate::push0::{Settings, Variables};
-use crate::{Build, host, signals};
+use crate::push0::Variables;
+use crate::rollback::after_each_rollback;
+use crate::{host, signals};
 
 #[derive(clap::Args)]
 #[command(
@@ -31,38 +32,39 @@ pub(crate) struct Args {
 }
 
 impl Args {
-    pub(super) async fn run(self, build: &Build) -> Result<()> {
-        let (settings, stop) = (self.settings()?, signals::shutdown()?.drain);
-        let pipeline = match &settings {
-            Some(settings) => Arc::new(settings.pipeline(&self.fleet, Path::new("/"))?),
-            None => self.fleet.load(build)?,
-        };
+    pub(super) async fn run(mut self, build: &Build) -> Result<()> {
+        let (pipeline, stop) = (self.pipeline(build)?, signals::shutdown()?.drain);
         build.strategies.check(&pipeline).map_err(Failure::usage)?;
         let name = self.name.unwrap_or(format!("{}-{}", host::hostname()?, std::process::id()));
         let collectors: Vec<_> =
             pipeline.collectors.iter().map(|collector| collector.name.clone()).collect();
-        self.metrics.serve(&pipeline, settings.as_ref()).await?;
-        let settings = settings.as_ref();
+        self.metrics.serve(&pipeline).await?;
         after_each_rollback(async |start| {
             let joining = async {
-                let ledger =
-                    daemon::connect(&self.fleet, settings, pipeline.clone(), &collectors).await?;
+                let intent = Intent::Serve(collectors.clone());
+                let ledger = self.fleet.connect(pipeline.clone(), intent).await?;
                 start.note(&ledger).await?;
                 let service = Service::join(ledger.clone(), &name, &build.strategies).await?;
                 tracing::info!("collector `{name}` serves [{}]", collectors.join(", "));
                 Ok((service.run(stop.clone()).err_into(), ledger))
             };
-            daemon::live(joining, settings, &stop).await
+            daemon::run_joined(joining, &stop).await
         })
         .await
     }
 
-    /// push0's settings, if they take the place of a file.
-    fn settings(&self) -> Result<Option<Settings>> {
+    /// From the file, or from push0's variables in its place.
+    fn pipeline(&mut self, build: &Build) -> Result<Arc<Pipeline>> {
         let variables = Variables::of_process();
         match (&self.fleet.pipeline, variables.name_queues()) {
-            (Some(_), false) => Ok(None),
-            (None, true) => variables.collector().map(Some),
+            (Some(_), false) => self.fleet.load(build),
+            (None, true) => {
+                let settings = variables.collector()?;
+                let pipeline = settings.pipeline(&self.fleet.open_name())?;
+                self.metrics.metrics = self.metrics.metrics.or(settings.metrics);
+                self.fleet.reader = Some(settings.reader);
+                Ok(Arc::new(pipeline))
+            }
             (Some(_), true) => {
                 Err(Failure::usage("give either --pipeline or INPUT_QUEUE, not both"))
             }

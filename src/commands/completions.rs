@@ -1,9 +1,7 @@
 //! `proofmill completions`
 
-use clap::CommandFactory;
 use clap_complete::Shell;
 
-use crate::cli::Cli;
 use crate::failure::Result;
 use crate::output;
 
@@ -14,10 +12,10 @@ pub(crate) struct Args {
 }
 
 impl Args {
-    pub(super) fn run(self) -> Result<()> {
+    pub(super) fn run(self, mut cli: clap::Command) -> Result<()> {
         // Not straight to standard output, since the generator panics if a write fails.
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "proofmill", &mut script);
+        clap_complete::generate(self.shell, &mut cli, "proofmill", &mut script);
         output::line(String::from_utf8_lossy(&script).trim_end())
     }
 }

@@ -5,19 +5,19 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future;
 use proofmill_agent::Shutdown;
-use proofmill_ledger::Ledger;
+use proofmill_ledger::{Ledger, Route};
 use proofmill_pipeline::file::{Pipeline, parse_duration};
 use proofmill_sandbox::Mode;
 use tokio_util::sync::CancellationToken;
 
 use super::notify;
-use crate::Build;
-use crate::afresh::after_each_rollback;
-use crate::cli::{FleetArgs, HostArgs, MetricsArgs};
+use crate::build::Build;
+use crate::cli::{FleetArgs, HostArgs, Intent, MetricsArgs};
 use crate::failure::Result;
-use crate::host::{Host, Role};
-use crate::push0::Settings;
+use crate::host::{Host, HostSettings};
+use crate::rollback::after_each_rollback;
 
 /// The flags of a daemon that runs provers.
 #[derive(clap::Args)]
@@ -29,7 +29,7 @@ pub(super) struct DaemonArgs {
     #[arg(long, env = "PROOFMILL_DRAIN_TIMEOUT", value_name = "TIME", default_value = "30m", value_parser = parse_duration)]
     drain_timeout: Duration,
     #[command(flatten)]
-    metrics: MetricsArgs,
+    pub metrics: MetricsArgs,
     #[command(flatten)]
     pub host: HostArgs,
     #[command(flatten)]
@@ -42,33 +42,38 @@ impl DaemonArgs {
         Ok(self.state()?.join("pipelines"))
     }
 
-    /// The role of one that serves all the stages that it can.
-    pub(super) fn role(&self, name: String, sandbox: Mode, work_dir: PathBuf) -> Result<Role> {
+    /// The settings of an agent that serves all the stages that it can.
+    pub(super) fn settings(
+        &self,
+        name: String,
+        sandbox: Mode,
+        work_dir: PathBuf,
+    ) -> Result<HostSettings> {
         // `pipelines` too, for a pipeline file or a prover that lies in the state folder and so shows that.
-        let hidden = [vec![self.state()?, self.pipelines()?], self.fleet.secret_files()].concat();
+        let mut hidden = vec![self.state()?, self.pipelines()?];
+        hidden.extend(self.fleet.access.secret_files());
         let (stages, drain_timeout) = (Vec::new(), self.drain_timeout);
-        Ok(Role { name, sandbox, work_dir, hidden, stages, drain_timeout, backs_off: true })
+        Ok(HostSettings { name, sandbox, work_dir, hidden, stages, drain_timeout, backs_off: true })
     }
 
-    /// Runs provers until `shutdown`. `settings` are push0's, if they take the place of a file.
+    /// Runs provers until `shutdown`.
     pub(super) async fn serve(
         &self,
-        role: Role,
+        settings: HostSettings,
         pipeline: Arc<Pipeline>,
-        settings: Option<&Settings>,
         shutdown: Shutdown,
         build: &Build,
     ) -> Result<()> {
-        self.metrics.serve(&pipeline, settings).await?;
+        self.metrics.serve(&pipeline).await?;
         after_each_rollback(async |start| {
             let joining = async {
-                let host = Host::prepare(&self.host, role.clone(), &pipeline, build).await?;
-                let ledger =
-                    connect(&self.fleet, settings, pipeline.clone(), host.stages()).await?;
+                let host = Host::prepare(&self.host, settings.clone(), &pipeline, build).await?;
+                let intent = Intent::Serve(host.stages().to_vec());
+                let ledger = self.fleet.connect(pipeline.clone(), intent).await?;
                 start.note(&ledger).await?;
                 Ok((host.join(ledger.clone(), shutdown.clone()).await?, ledger))
             };
-            live(joining, settings, &shutdown.drain).await
+            run_joined(joining, &shutdown.drain).await
         })
         .await
     }
@@ -78,32 +83,22 @@ impl DaemonArgs {
     }
 }
 
-/// Connects, to serve these stages or collectors.
-pub(super) async fn connect(
-    fleet: &FleetArgs,
-    settings: Option<&Settings>,
-    pipeline: Arc<Pipeline>,
-    serves: &[String],
-) -> Result<Ledger> {
-    match settings {
-        Some(settings) => settings.join(fleet, pipeline).await,
-        None => fleet.connect(pipeline, serves.to_vec()).await,
-    }
-}
-
 /// Joins, unless `stop` comes first, and then does the work that joining gave.
-pub(super) async fn live(
+pub(super) async fn run_joined(
     joining: impl Future<Output = Result<(impl Future<Output = Result<()>>, Ledger)>>,
-    settings: Option<&Settings>,
     stop: &CancellationToken,
 ) -> Result<()> {
     let Some((work, ledger)) = stop.run_until_cancelled(joining).await.transpose()? else {
         return Ok(());
     };
     let work = notify::supervised(stop, work);
-    match settings {
-        Some(settings) => settings.serve(&ledger, work).await,
-        None => work.await,
+    // In an open pipeline, messages may have been sent before their reader was known.
+    let is_open = ledger.routing.topology()?.is_open();
+    let readers = Route::all(ledger.pipeline()).filter(|_| is_open);
+    let backfills = readers.map(async |reader| ledger.retained.backfill(&reader.name).await);
+    tokio::select! {
+        ended = work => ended,
+        Err(error) = future::try_join_all(backfills) => Err(error.into()),
     }
 }
 

@@ -11,12 +11,13 @@ use proofmill_sandbox::Mode;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
+use crate::build::Build;
 use crate::cli::HostArgs;
 use crate::failure::{Failure, Result};
 use crate::local::{Local, Progress};
 use crate::logging::say;
-use crate::output::{self, counted};
-use crate::{Build, load};
+use crate::plural::counted;
+use crate::{load, output};
 
 /// Each slot holds two workers of half a gigabyte, and the sample has no work for more.
 const MOST_SLOTS: usize = 6;
@@ -40,12 +41,8 @@ pub(crate) struct Args {
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
         let folder = tempfile::Builder::new().prefix("proofmill-demo-").tempdir()?;
-        let pipeline = load::parse_pipeline(
-            proofmill_chain::PIPELINE.as_bytes(),
-            "the demo's pipeline",
-            folder.path(),
-            build,
-        )?;
+        let file = proofmill_chain::PIPELINE.as_bytes();
+        let pipeline = load::parse_pipeline(file, "the demo's pipeline", folder.path(), build)?;
         let (name, tasks) = match &self.input {
             Some(path) => (load::name(path), load::tasks(path, &pipeline)?),
             None => {
@@ -66,21 +63,17 @@ impl Args {
             return verify(results, verifier);
         }
 
-        let slots = self
-            .slots
-            .unwrap_or(std::thread::available_parallelism()?.get().min(MOST_SLOTS) as u32);
-        say(format_args!(
-            "Proving {} of {name} on {}.",
-            counted(tasks.len(), "block"),
-            counted(slots as usize, "slot")
-        ));
+        let cores = std::thread::available_parallelism()?.get();
+        let slots = self.slots.unwrap_or(cores.min(MOST_SLOTS) as u32);
+        let blocks = counted(tasks.len(), "block");
+        say(format_args!("Proving {blocks} of {name} on {}.", counted(slots as usize, "slot")));
         let (mut progress, mut batches) = (Progress::new(&pipeline, true), Vec::new());
-        let queue = load::choose_queue(None, &pipeline.entry_queues(), "an entry queue")?;
+        let queue = load::entry_queue(None, &pipeline)?;
         let host = HostArgs { slots: Some(slots), ..HostArgs::default() };
         let local =
             Local { pipeline, queue, tasks, state: None, host: &host, sandbox: self.sandbox };
-        let proving = local.run(build, &mut progress, async |ledger, outcome| {
-            let payload = ledger.read_all(outcome.payload.clone()).await?;
+        let proving = local.run(build, &mut progress, async |ledger, result| {
+            let payload = ledger.blobs.read_all(result.payload.clone()).await?;
             let batch =
                 verifier.verify(&String::from_utf8_lossy(&payload)).map_err(Failure::work)?;
             // A proof is some 200 kB of text: right for a pipe, and of no use to a person.
@@ -88,7 +81,7 @@ impl Args {
                 output::line(describe(&batch))?;
             } else {
                 say(describe(&batch));
-                output::result(ledger, &outcome).await?;
+                output::result(ledger, &result).await?;
             }
             batches.push(batch);
             Ok(())
@@ -129,9 +122,7 @@ fn verify(results: &Path, mut verifier: Verifier) -> Result<()> {
 
 fn describe(batch: &Batch) -> String {
     let blocks = Blocks { first: batch.first_block, last: batch.last_block };
-    let (transactions, size) = (
-        counted(batch.transactions as usize, "transaction"),
-        format_size(batch.proof_bytes as u64),
-    );
+    let transactions = counted(batch.transactions as usize, "transaction");
+    let size = format_size(batch.proof_bytes as u64);
     format!("verified {blocks}: {transactions}, proof of {size}, commitment {}", batch.commitment)
 }

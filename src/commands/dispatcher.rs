@@ -11,10 +11,11 @@ use proofmill_pipeline::json::printable;
 use proofmill_sandbox::Mode;
 
 use super::daemon::DaemonArgs;
+use crate::build::Build;
 use crate::cli::member_name;
 use crate::failure::{Failure, Result};
 use crate::push0::{Settings, Variables};
-use crate::{Build, host, signals};
+use crate::{host, signals};
 
 #[derive(clap::Args)]
 #[command(
@@ -42,21 +43,22 @@ pub(crate) struct Args {
 impl Args {
     pub(super) async fn run(mut self, build: &Build) -> Result<()> {
         if self.daemon.fleet.pipeline.is_some() {
-            return Err(Failure::usage(
-                "a dispatcher takes no pipeline file: run `proofmill agent`",
-            ));
+            let cause = "a dispatcher takes no pipeline file: run `proofmill agent`";
+            return Err(Failure::usage(cause));
         }
         let (variables, shutdown) = (Variables::of_process(), signals::shutdown()?);
         let (settings, binary) = variables.dispatcher()?;
         let pipeline = Arc::new(self.pipeline(&settings, binary, variables).await?);
         self.daemon.host.slots.get_or_insert(1);
 
-        let work_dir = self.daemon.pipelines()?.join(&pipeline.name).join(&settings.step.name);
-        let (number, _seat) = take_seat(&work_dir)?;
-        let usual_name = format!("{:.30}-{}-{number}", host::hostname()?, settings.step.name);
+        let work_dir = self.daemon.pipelines()?.join(&pipeline.name).join(&settings.reader.name);
+        let (number, _lock) = lock_number(&work_dir)?;
+        let usual_name = format!("{:.30}-{}-{number}", host::hostname()?, settings.reader.name);
         let name = member_name(&self.name.unwrap_or(usual_name)).map_err(Failure::usage)?;
-        let role = self.daemon.role(name, self.sandbox, work_dir)?;
-        self.daemon.serve(role, pipeline, Some(&settings), shutdown, build).await
+        let host = self.daemon.settings(name, self.sandbox, work_dir)?;
+        self.daemon.metrics.metrics = self.daemon.metrics.metrics.or(settings.metrics);
+        self.daemon.fleet.reader = Some(settings.reader);
+        self.daemon.serve(host, pipeline, shutdown, build).await
     }
 
     async fn pipeline(
@@ -67,8 +69,8 @@ impl Args {
     ) -> Result<Pipeline> {
         // The sandbox always shows a pipeline's folder, so the prover's own stands in for it.
         let program = locate(&binary)?;
-        let mut pipeline =
-            settings.pipeline(&self.daemon.fleet, program.parent().unwrap_or(&program))?;
+        let mut pipeline = settings.pipeline(&self.daemon.fleet.open_name())?;
+        pipeline.folder = program.parent().unwrap_or(&program).to_owned();
         let hardware = self.hardware(&pipeline).await?;
         let stage = &mut pipeline.stages[0];
         stage.program = Program::Command(vec![program.to_string_lossy().into_owned()]);
@@ -99,28 +101,26 @@ impl Args {
 
 /// A bare name is looked for on `PATH`.
 fn locate(binary: &str) -> Result<PathBuf> {
+    if binary.contains('/') {
+        return Ok(std::path::absolute(binary)?);
+    }
     let search_path = env::var_os("PATH").unwrap_or_default();
     let mut on_path = env::split_paths(&search_path).map(|folder| folder.join(binary));
-    let found = if binary.contains('/') {
-        Some(binary.into())
-    } else {
-        on_path.find(|file| file.is_file())
-    };
     let absent = || Failure::usage(format!("BINARY `{}` is not on PATH", printable(binary)));
-    Ok(std::path::absolute(found.ok_or_else(absent)?)?)
+    Ok(std::path::absolute(on_path.find(|file| file.is_file()).ok_or_else(absent)?)?)
 }
 
 /// The lowest number that no other dispatcher of this stage on this host holds. One that restarts
 /// so gets its old name, and with it the proofs that it had yet to send.
-fn take_seat(folder: &Path) -> Result<(u32, File)> {
+fn lock_number(folder: &Path) -> Result<(u32, File)> {
     let failed = |cause| Failure::usage(format!("cannot use {}: {cause}", folder.display()));
     fs::create_dir_all(folder).map_err(failed)?;
     let mut number = 0;
     loop {
         number += 1;
-        let seat = File::create(folder.join(format!("seat-{number}"))).map_err(failed)?;
-        match seat.try_lock() {
-            Ok(()) => return Ok((number, seat)),
+        let lock = File::create(folder.join(format!("seat-{number}"))).map_err(failed)?;
+        match lock.try_lock() {
+            Ok(()) => return Ok((number, lock)),
             Err(TryLockError::WouldBlock) => {}
             Err(TryLockError::Error(cause)) => return Err(failed(cause)),
         }

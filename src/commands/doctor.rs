@@ -1,13 +1,14 @@
 //! `proofmill doctor`
 
-use proofmill_ledger::store::Limit;
 use proofmill_sandbox::{Finding, Host, HostConfig, Mode};
+use proofmill_store::Limit;
 use serde::Serialize;
 
-use crate::Build;
-use crate::cli::{FleetArgs, GpuArgs};
+use crate::build::Build;
+use crate::cli::{FleetArgs, GpuArgs, Intent};
 use crate::failure::{Failure, Result};
-use crate::output::{self, counted};
+use crate::output;
+use crate::plural::counted;
 
 #[derive(clap::Args)]
 // The account is checked only on a server that has been named.
@@ -38,19 +39,14 @@ impl Args {
                 (Default::default(), vec![driver_fault("the NVIDIA driver", cause)])
             }
         };
-        let unusable = inventory
-            .unusable
-            .iter()
-            .map(|card| driver_fault(&format!("GPU {}", card.index), &card.cause));
-        findings.extend(
-            unusable.chain(inventory.faults.iter().map(|(uuid, fault)| driver_fault(uuid, fault))),
-        );
+        for gpu in &inventory.unusable {
+            findings.push(driver_fault(&format!("GPU {}", gpu.index), &gpu.cause));
+        }
+        findings.extend(inventory.faults.iter().map(|(uuid, fault)| driver_fault(uuid, fault)));
 
         let folder = tempfile::Builder::new().prefix("proofmill-doctor-").tempdir()?;
-        let config = HostConfig {
-            gpu_nodes: inventory.nodes,
-            ..HostConfig::new(Mode::Auto, "doctor", folder.path())
-        };
+        let config = HostConfig::new(Mode::Auto, "doctor", folder.path());
+        let config = HostConfig { gpu_nodes: inventory.nodes, ..config };
         let host = Host::open(config).await.map_err(Failure::work)?;
         let gpus: Vec<_> = inventory.gpus.into_iter().map(|gpu| gpu.nodes).collect();
         findings.extend(host.examine(&gpus).await);
@@ -78,7 +74,7 @@ impl Args {
             return Ok(Vec::new());
         }
         let pipeline = self.fleet.load_or_empty(build)?;
-        Ok(self.fleet.locate(&pipeline, false).await?.limits().await?)
+        Ok(self.fleet.locate(&pipeline, &Intent::Write).await?.limits().await?)
     }
 }
 
@@ -95,23 +91,14 @@ fn limit_row(limit: Limit) -> Row {
 }
 
 fn driver_fault(check: &str, cause: impl ToString) -> Finding {
-    let fix =
-        "see what `nvidia-smi` and the kernel log say; --exclude-gpu leaves a card out".to_owned();
-    Finding {
-        check: check.to_owned(),
-        protection: None,
-        works: false,
-        cause: Some(cause.to_string()),
-        fix: Some(fix),
-    }
+    let fix = "see what `nvidia-smi` and the kernel log say; --exclude-gpu leaves a card out";
+    let (cause, fix) = (Some(cause.to_string()), Some(fix.to_owned()));
+    Finding { check: check.to_owned(), protection: None, works: false, cause, fix }
 }
 
 fn print(Row { finding, .. }: &Row) -> Result<()> {
-    output::line(format_args!(
-        "{}  {}",
-        if finding.works { "ok    " } else { "FAILED" },
-        finding.check
-    ))?;
+    let verdict = if finding.works { "ok" } else { "FAILED" };
+    output::line(format_args!("{verdict:6}  {}", finding.check))?;
     let details = [("cause", &finding.cause), ("fix", &finding.fix)];
     let mut details = details.into_iter().filter_map(|(label, text)| Some((label, text.as_ref()?)));
     details.try_for_each(|(label, text)| output::line(format_args!("        {label}: {text}")))

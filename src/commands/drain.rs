@@ -1,10 +1,11 @@
 //! `proofmill drain`
 
 use proofmill_agent::{drained_hosts, set_drain};
-use proofmill_ledger::fleet::Role;
+use proofmill_ledger::membership::live_members;
+use proofmill_pipeline::task::Role;
 
-use crate::Build;
-use crate::cli::{FleetArgs, member_name};
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent, member_name};
 use crate::failure::{Failure, Result};
 use crate::logging::say;
 
@@ -22,18 +23,14 @@ pub(crate) struct Args {
 
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
-        let (ledger, host) = (self.fleet.open(build).await?, &self.host);
-        let members = ledger.live_members().await?;
-        let agents: Vec<_> = members
-            .into_iter()
-            .filter(|member| member.role == Role::Agent)
-            .map(|member| member.holder.host)
-            .collect();
+        let (ledger, host) = (self.fleet.open(build, Intent::Write).await?, &self.host);
+        let mut members = live_members(&ledger.records).await?;
+        members.retain(|member| member.role == Role::Agent);
+        let agents: Vec<_> = members.into_iter().map(|member| member.holder.host).collect();
         if !agents.contains(host) && !drained_hosts(&ledger).await?.contains(host) {
-            return Err(Failure::usage(format!(
-                "no live agent is named `{host}`; there are [{}]",
-                agents.join(", ")
-            )));
+            let cause =
+                format!("no live agent is named `{host}`; there are [{}]", agents.join(", "));
+            return Err(Failure::usage(cause));
         }
         set_drain(&ledger, host, !self.undo).await?;
         say(match self.undo {

@@ -1,13 +1,15 @@
 //! `proofmill forget`
 
-use proofmill_ledger::{Key, Kind, Ledger, NONE};
+use proofmill_ledger::membership::live_members;
+use proofmill_ledger::{DoneReason, Ledger};
 use proofmill_pipeline::json::printable;
+use proofmill_store::NONE;
 
-use crate::Build;
-use crate::cli::{FleetArgs, plain_name};
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent, plain_name};
 use crate::failure::{Failure, Result};
 use crate::logging::say;
-use crate::output::counted;
+use crate::plural::counted;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -26,8 +28,7 @@ pub(crate) struct Args {
 
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
-        let pipeline = self.fleet.describe_existing(build).await?;
-        let ledger = self.fleet.connect_quietly(pipeline, Vec::new()).await?;
+        let ledger = self.fleet.open(build, Intent::Configure).await?;
         let Some(name) = &self.name else {
             return forget_source(&ledger, &self.source.unwrap_or_default()).await;
         };
@@ -38,22 +39,23 @@ impl Args {
             return Err(Failure::usage(format!("take `{name}` out of the pipeline file first")));
         }
         // A process without a file fetches its own messages, and would go on doing so.
-        let members = ledger.live_members().await?;
+        let members = live_members(&ledger.records).await?;
         if let Some(member) = members.iter().find(|member| member.offer.serves(name, NONE))
             && self.fleet.pipeline.is_none()
         {
             let host = &member.holder.host;
             return Err(Failure::work(format!("`{host}` still serves `{name}`: stop it first")));
         }
-        if !ledger.retire_reader(name).await? {
+        if !ledger.config.retire(name).await? {
             return Err(Failure::usage(format!("no stage or collector `{name}` is on record")));
         }
+        let left = ledger.tasks.of_reader(name).await?;
         if self.drop {
-            let dropped = counted(ledger.drop_backlog(name).await?, "task");
-            say(format_args!("Forgot `{name}`, and dropped its {dropped}."));
+            let dropped = ledger.tasks.discard_all(left, DoneReason::Dropped).await?;
+            say(format_args!("Forgot `{name}`, and dropped its {}.", counted(dropped, "task")));
             return Ok(());
         }
-        say(match ledger.backlog(name).await?.len() {
+        say(match left.len() {
             0 => format!("Forgot `{name}`."),
             left => format!(
                 "Forgot `{name}`, which still has {}: let its hosts finish, or add --drop.",
@@ -65,11 +67,11 @@ impl Args {
 }
 
 async fn forget_source(ledger: &Ledger, queue: &str) -> Result<()> {
-    let (key, queue) = (Key::named(Kind::Source, queue), printable(queue));
-    if ledger.entry(&key).await?.is_none() {
+    let (was_known, queue) =
+        (proofmill_source::forget(&ledger.records, queue).await?, printable(queue));
+    if !was_known {
         return Err(Failure::usage(format!("no source has fed `{queue}`")));
     }
-    ledger.delete(&key).await?;
     say(format_args!("Forgot the source of `{queue}`. A new one starts at its --from."));
     Ok(())
 }

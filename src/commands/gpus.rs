@@ -5,10 +5,12 @@ use std::path::PathBuf;
 use proofmill_hwprofiles::Row;
 use proofmill_pipeline::file::format_size;
 
+use crate::build::Build;
 use crate::cli::GpuArgs;
 use crate::failure::Result;
-use crate::output::{self, counted, or_dash};
-use crate::{Build, load};
+use crate::load;
+use crate::output::{self, or_dash};
+use crate::plural::counted;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -33,40 +35,33 @@ impl Args {
         if self.json {
             return output::json(&rows);
         }
-        let driver =
-            inventory.driver.map_or("no NVIDIA driver: a CPU host".to_owned(), |version| {
-                format!("driver {version}")
-            });
+        let driver = match inventory.driver {
+            Some(version) => format!("driver {version}"),
+            None => "no NVIDIA driver: a CPU host".to_owned(),
+        };
+        let cores = counted(inventory.cores as usize, "core");
         output::line(format_args!(
-            "{}, {} of memory, {driver}",
-            counted(inventory.cores as usize, "core"),
+            "{cores}, {} of memory, {driver}",
             format_size(inventory.memory)
         ))?;
         if rows.is_empty() {
             return Ok(());
         }
-        output::table(
-            ["UUID", "NAME", "MINOR", "MIB", "COMPUTE", "NUMA", "STATE", "CLASSES"],
-            rows.into_iter().map(cells),
-        )
+        let header = ["UUID", "NAME", "MINOR", "MIB", "COMPUTE", "NUMA", "STATE", "CLASSES"];
+        output::table(header, rows.into_iter().map(cells))
     }
 }
 
 fn cells(row: Row) -> [String; 8] {
-    let state = if row.left_out {
-        "left out".to_owned()
-    } else {
-        row.fault.unwrap_or("healthy".to_owned())
-    };
-    let (uuid, name, compute) = (or_dash(row.uuid), or_dash(row.name), or_dash(row.compute));
+    let state = if row.left_out { "left out" } else { row.fault.as_deref().unwrap_or("healthy") };
     [
-        uuid,
-        name,
+        or_dash(row.uuid),
+        or_dash(row.name),
         or_dash(row.minor),
         or_dash(row.memory_mib),
-        compute,
+        or_dash(row.compute),
         or_dash(row.numa_node),
-        state,
+        state.to_owned(),
         row.classes.join(","),
     ]
 }

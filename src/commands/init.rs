@@ -21,10 +21,8 @@ impl Args {
             (&blocks, proofmill_chain::sample_chain()),
         ];
         if let Some((path, _)) = files.iter().find(|(path, _)| path.symlink_metadata().is_ok()) {
-            return Err(Failure::usage(format!(
-                "{} exists already, and nothing was written",
-                path.display()
-            )));
+            let cause = format!("{} exists already, and nothing was written", path.display());
+            return Err(Failure::usage(cause));
         }
         for (path, text) in files {
             let written = fs::create_dir_all(&self.dir)

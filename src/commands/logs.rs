@@ -2,16 +2,18 @@
 
 use std::io::{self, IsTerminal, Write};
 
-use proofmill_ledger::{Glimpse, Kind, Ledger, Subject};
+use proofmill_ledger::{Ledger, LogSnapshot, Subject};
 use proofmill_pipeline::json::escaped;
 use proofmill_pipeline::task::{Id, StepOutcome, Task};
+use proofmill_store::Kind;
 use serde::Serialize;
 
 use super::task_id::IdPrefix;
-use crate::cli::FleetArgs;
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent};
 use crate::failure::{Failure, Result};
 use crate::logging::say;
-use crate::{Build, output};
+use crate::output;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -38,16 +40,16 @@ struct Run {
 
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
-        let ledger = self.fleet.look(build).await?;
+        let ledger = self.fleet.open(build, Intent::Read).await?;
         let task = self.task.resolve(&ledger).await?;
         let mut runs = runs(&ledger, task).await?;
-        let unknown = || Failure::work(format!("no attempt at the task {task} is on the trail"));
+        let unknown = || Failure::work(format!("no attempt at the task {task} is in the history"));
         let latest = runs.last().ok_or_else(unknown)?.attempt;
         let attempt = self.attempt.unwrap_or(latest);
         runs.retain(|run| run.attempt == attempt);
         if runs.is_empty() {
             return Err(Failure::work(format!(
-                "attempt {attempt} at the task {task} is not on the trail; the latest is {latest}"
+                "attempt {attempt} at the task {task} is not in the history; the latest is {latest}"
             )));
         }
         if self.json { output::json(&runs) } else { runs.iter().try_for_each(print) }
@@ -56,20 +58,21 @@ impl Args {
 
 /// Oldest first.
 async fn runs(ledger: &Ledger, id: Id) -> Result<Vec<Run>> {
-    let record = ledger.find(id).await?.filter(|entry| entry.key.kind == Kind::Task);
+    let record = ledger.records.find(id).await?.filter(|entry| entry.key.kind == Kind::Task);
     let task: Option<Task> = record.map(|entry| entry.decode()).transpose()?;
-    let trail = ledger.trail(Subject::Task(id)).await?;
-    let steps = trail.steps.iter().filter(|step| !matches!(step.outcome, StepOutcome::Gathered(_)));
+    let history = ledger.history.read(Subject::Task(id)).await?;
+    let steps =
+        history.steps.iter().filter(|step| !matches!(step.outcome, StepOutcome::Gathered(_)));
     let ended = steps.map(|step| {
-        let glimpse = trail.glimpses.iter().rfind(|glimpse| glimpse.is_of(step));
-        let output = glimpse.map(|glimpse| glimpse.output_tail.clone()).unwrap_or_default();
+        let snapshot = history.glimpses.iter().rfind(|snapshot| snapshot.is_of(step));
+        let output = snapshot.map(|snapshot| snapshot.output_tail.clone()).unwrap_or_default();
         let (host, outcome) = (step.host.clone(), super::explain::in_words(&step.outcome));
         (step.started, Run { attempt: step.attempt, host, outcome, output })
     });
-    let unended = trail.unended().map(|glimpse| {
-        let is_running = task.as_ref().is_some_and(|task| glimpse.is_of_running(task));
+    let unended = history.unended().map(|snapshot| {
+        let is_running = task.as_ref().is_some_and(|task| snapshot.is_of_running(task));
         let outcome = if is_running { "still running" } else { "its end is not known" }.to_owned();
-        let Glimpse { attempt, host, since, output_tail: output, .. } = glimpse.clone();
+        let LogSnapshot { attempt, host, since, output_tail: output, .. } = snapshot.clone();
         (since, Run { attempt, host, outcome, output })
     });
     let mut runs: Vec<_> = ended.chain(unended).collect();

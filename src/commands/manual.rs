@@ -3,9 +3,6 @@
 use std::fs;
 use std::path::PathBuf;
 
-use clap::CommandFactory;
-
-use crate::cli::Cli;
 use crate::failure::{Failure, Result};
 
 #[derive(clap::Args)]
@@ -15,9 +12,9 @@ pub(crate) struct Args {
 }
 
 impl Args {
-    pub(super) fn run(self) -> Result<()> {
+    pub(super) fn run(self, cli: clap::Command) -> Result<()> {
         fs::create_dir_all(&self.dir)
-            .and_then(|()| clap_mangen::generate_to(Cli::command(), &self.dir))
+            .and_then(|()| clap_mangen::generate_to(cli, &self.dir))
             .map_err(|cause| {
                 Failure::usage(format!("cannot write to {}: {cause}", self.dir.display()))
             })

@@ -30,11 +30,11 @@ pub(super) async fn supervised<T>(stop: &CancellationToken, work: impl Future<Ou
     }
 }
 
-/// Each report waits for a turn of the service's own loop, which an outage of the bus does not stop.
+/// Each report waits for a turn of the service's own loop, which an outage of the store does not stop.
 async fn while_alive(news: &[NotifyState<'_>]) -> Infallible {
     let pause = sd_notify::watchdog_enabled().map_or(LONGEST_PAUSE, |limit| limit / 4);
     loop {
-        proofmill_telemetry::pulse().await;
+        proofmill_telemetry::check_liveness().await;
         tell(news);
         sleep(pause.min(LONGEST_PAUSE)).await;
     }

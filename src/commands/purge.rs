@@ -1,17 +1,18 @@
 //! `proofmill purge`
 
 use std::io::{self, IsTerminal};
-use std::path::Path;
 use std::sync::Arc;
 
-use proofmill_ledger::store::NatsPipeline;
+use proofmill_ledger::membership::live_members;
 use proofmill_pipeline::file::{Pipeline, format_size};
+use proofmill_store::{Filter, Kind, NatsPipeline};
 
-use crate::cli::{FleetArgs, plain_name};
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent, plain_name};
 use crate::failure::{Failure, Result};
 use crate::logging::say;
-use crate::output::{self, counted};
-use crate::{Build, push0};
+use crate::plural::counted;
+use crate::{output, push0};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -28,10 +29,10 @@ pub(crate) struct Args {
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
         let pipeline = match &self.name {
-            Some(name) => Arc::new(push0::pipeline(name, Path::new("/"), &[])?),
+            Some(name) => Arc::new(push0::pipeline(name, &[])?),
             None => self.fleet.load_or_empty(build)?,
         };
-        let (nats, name) = (self.fleet.locate(&pipeline, false).await?, &pipeline.name);
+        let (nats, name) = (self.fleet.locate(&pipeline, &Intent::Write).await?, &pipeline.name);
         let streams = nats.usage().await?;
         if streams.is_empty() {
             say(format_args!("Nothing to delete: {}.", nats.describe_absence().await?));
@@ -53,12 +54,13 @@ impl Args {
     }
 
     async fn check_idle(&self, nats: &NatsPipeline, pipeline: &Arc<Pipeline>) -> Result<()> {
-        if !nats.has_heartbeat().await? {
+        if !nats.has_any(Filter::all(Kind::Beat)).await? {
             return Ok(());
         }
         // A heartbeat outlasts a member that has left. Only a whole pipeline can tell them apart.
         let members = if nats.exists().await? {
-            let live = self.fleet.look_at(pipeline.clone()).await?.live_members().await?;
+            let ledger = self.fleet.connect(pipeline.clone(), Intent::Read).await?;
+            let live = live_members(&ledger.records).await?;
             live.iter().map(|member| format!("{} `{}`", member.role, member.holder.host)).collect()
         } else {
             vec!["an agent or a collector".to_owned()]
@@ -66,11 +68,8 @@ impl Args {
         if members.is_empty() {
             return Ok(());
         }
-        Err(Failure::work(format!(
-            "`{}` is in use by {}: stop every member first",
-            pipeline.name,
-            members.join(", ")
-        )))
+        let (name, members) = (&pipeline.name, members.join(", "));
+        Err(Failure::work(format!("`{name}` is in use by {members}: stop every member first")))
     }
 }
 

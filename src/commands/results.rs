@@ -7,18 +7,23 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
-use proofmill_ledger::{Content, Ledger, Outcome, Released};
+use proofmill_artifacts::Content;
+use proofmill_ledger::{Ledger, ResultEvent, ResultMessage};
 use proofmill_pipeline::file::parse_duration;
 use proofmill_pipeline::task::{Attachment, Fork, Id};
 use proofmill_provers::AttachmentName;
+use proofmill_store::{Error, NatsPipeline};
 use serde_json::json;
 use tokio::time::Instant;
 
-use crate::afresh::after_each_rollback;
-use crate::cli::FleetArgs;
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent};
 use crate::failure::{Failure, Result};
 use crate::logging::say;
-use crate::{Build, load, output};
+use crate::rollback::after_each_rollback;
+use crate::{load, output};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -71,15 +76,15 @@ impl Args {
         let deadline = self.timeout.map(|timeout| Instant::now() + timeout);
         let mut printed = Printed::default();
         after_each_rollback(async |_| {
-            let ledger = if self.follow || self.count.is_some() {
-                match self.fleet.wait_to_look_at(pipeline.clone(), deadline).await? {
-                    Some(ledger) => ledger,
-                    None if self.count.is_none() => return Ok(()),
-                    None => return Err(Failure::work("timed out before the pipeline was created")),
-                }
-            } else {
-                self.fleet.look_at(pipeline.clone()).await?
-            };
+            let nats = self.fleet.locate(&pipeline, &Intent::Read).await?;
+            let waits = self.follow || self.count.is_some();
+            if waits && !wait_until_created(&nats, deadline).await? {
+                return match self.count {
+                    Some(_) => Err(Failure::work("timed out before the pipeline was created")),
+                    None => Ok(()),
+                };
+            }
+            let ledger = self.fleet.connect_at(&nats, pipeline.clone(), Intent::Read).await?;
             self.follow(&ledger, deadline, &mut printed).await
         })
         .await
@@ -91,9 +96,12 @@ impl Args {
         deadline: Option<Instant>,
         printed: &mut Printed,
     ) -> Result<()> {
-        let mut results = ledger.results(self.queue.as_deref());
+        let mut results = ledger.results.follow(self.queue.as_deref());
         // A restored log begins with results that were printed before. Later ones are all new.
         let mut seen = printed.ids.clone();
+        let has_reader = |queue: &str| -> Result<bool> {
+            Ok(ledger.routing.topology()?.table.readers(queue).next().is_some())
+        };
         while self.count != Some(printed.count) {
             // The deadline never cuts a line short.
             let next = match deadline {
@@ -102,35 +110,33 @@ impl Args {
             };
             match next.transpose()?.flatten() {
                 // It was released before its queue's reader joined, and that reader has it too.
-                Some(Released::Result(outcome))
-                    if self.fleet.pipeline.is_none()
-                        && ledger.topology()?.readers(&outcome.queue).next().is_some() => {}
-                Some(Released::Result(outcome)) => {
-                    if !seen.contains(&outcome.id) {
-                        self.files.print(ledger, &outcome).await?;
-                        printed.ids.insert(outcome.id);
-                        printed.standing.insert(outcome.blocks.last);
+                Some(ResultEvent::Result(result))
+                    if self.fleet.pipeline.is_none() && has_reader(&result.queue)? => {}
+                Some(ResultEvent::Result(result)) => {
+                    if !seen.contains(&result.id) {
+                        self.files.print(ledger, &result).await?;
+                        printed.ids.insert(result.id);
+                        printed.standing.insert(result.blocks.last);
                         printed.count += 1;
                     }
                 }
-                Some(Released::Cancel { fork, .. }) if fork <= printed.fork && !seen.is_empty() => {
-                }
-                Some(Released::Cancel { from, fork })
+                Some(ResultEvent::Cancel { fork, .. })
+                    if fork <= printed.fork && !seen.is_empty() => {}
+                Some(ResultEvent::Cancel { from, fork })
                     if !printed.standing.split_off(&from).is_empty() =>
                 {
                     printed.fork = fork;
                     if self.reorgs {
-                        output::json(
-                            &json!({ "cancelled": { "from_block": from, "fork": fork } }),
-                        )?;
+                        let cancelled = json!({ "from_block": from, "fork": fork });
+                        output::json(&json!({ "cancelled": cancelled }))?;
                     }
                     say(format_args!(
                         "reorg: the results above that reach block {from} or later were overtaken; fork {fork} follows"
                     ));
                 }
-                Some(Released::CaughtUp) if !self.follow && self.count.is_none() => break,
-                Some(Released::CaughtUp) => seen.clear(),
-                Some(Released::Cancel { fork, .. }) => printed.fork = fork,
+                Some(ResultEvent::CaughtUp) if !self.follow && self.count.is_none() => break,
+                Some(ResultEvent::CaughtUp) => seen.clear(),
+                Some(ResultEvent::Cancel { fork, .. }) => printed.fork = fork,
                 None if self.follow && self.count.is_none() => break,
                 None => {
                     let of = self.count.map(|count| format!(" of {count}")).unwrap_or_default();
@@ -147,13 +153,34 @@ impl Args {
 
 impl Files {
     /// Prints a result, once its files have been saved.
-    pub(super) async fn print(&self, ledger: &Ledger, outcome: &Outcome) -> Result<()> {
+    pub(super) async fn print(&self, ledger: &Ledger, result: &ResultMessage) -> Result<()> {
         if let Some(folder) = &self.attachments {
-            for attachment in &outcome.attachments {
-                save(ledger, attachment, &folder.join(outcome.id.to_string())).await?;
+            for attachment in &result.attachments {
+                save(ledger, attachment, &folder.join(result.id.to_string())).await?;
             }
         }
-        output::result(ledger, outcome).await
+        output::result(ledger, result).await
+    }
+}
+
+/// Gives `false` if the pipeline still does not exist at `deadline`.
+async fn wait_until_created(nats: &NatsPipeline, deadline: Option<Instant>) -> Result<bool> {
+    let mut told = false;
+    loop {
+        match nats.exists().await {
+            Ok(true) => return Ok(true),
+            Ok(false) if !told => {
+                say(format_args!("waiting: {}", nats.describe_absence().await?));
+                told = true;
+            }
+            Ok(false) => {}
+            Err(error @ Error::Unavailable(_)) if told => tracing::warn!("waiting: {error}"),
+            Err(error) => return Err(Failure::usage(error)),
+        }
+        if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            return Ok(false);
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
 }
 

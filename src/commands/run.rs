@@ -2,13 +2,15 @@
 
 use std::path::PathBuf;
 
+use proofmill_ledger::Ledger;
 use proofmill_sandbox::Mode;
 
 use super::results::Files;
+use crate::build::Build;
 use crate::cli::HostArgs;
 use crate::failure::Result;
+use crate::load;
 use crate::local::{Local, Progress};
-use crate::{Build, load};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -35,22 +37,12 @@ pub(crate) struct Args {
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
         let pipeline = load::pipeline(&self.file, build)?;
-        let queue =
-            load::choose_queue(self.queue.as_deref(), &pipeline.entry_queues(), "an entry queue")?;
+        let queue = load::entry_queue(self.queue.as_deref(), &pipeline)?;
         let tasks = load::tasks(&self.input, &pipeline)?;
         let mut progress = Progress::new(&pipeline, false);
-        let local = Local {
-            pipeline,
-            queue,
-            tasks,
-            state: self.state.as_deref(),
-            host: &self.host,
-            sandbox: self.sandbox,
-        };
-        local
-            .run(build, &mut progress, async |ledger, outcome| {
-                self.files.print(ledger, &outcome).await
-            })
-            .await
+        let (state, host) = (self.state.as_deref(), &self.host);
+        let local = Local { pipeline, queue, tasks, state, host, sandbox: self.sandbox };
+        let print = async |ledger: &Ledger, result| self.files.print(ledger, &result).await;
+        local.run(build, &mut progress, print).await
     }
 }

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use proofmill_collector::source::{BlockId, Endpoint, Error, Payload, Source};
 use proofmill_pipeline::file::parse_duration;
+use proofmill_source::{BlockId, Endpoint, Error, Payload, Source};
 
 use super::cancel::block_number;
-use crate::afresh::after_each_rollback;
-use crate::cli::FleetArgs;
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent};
 use crate::failure::{Failure, Result};
-use crate::{Build, load, signals};
+use crate::rollback::after_each_rollback;
+use crate::{load, signals};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -46,14 +47,10 @@ impl Args {
             let pipeline = fleet.describe(build, queue.as_deref()).await?;
             let queue = match queue {
                 Some(queue) if fleet.awaits_reader(&pipeline, &queue) => queue,
-                named => load::choose_queue(
-                    named.as_deref(),
-                    &pipeline.entry_queues(),
-                    "an entry queue",
-                )?,
+                named => load::entry_queue(named.as_deref(), &pipeline)?,
             };
             after_each_rollback(async |start| {
-                let ledger = fleet.connect(pipeline.clone(), Vec::new()).await?;
+                let ledger = fleet.connect(pipeline.clone(), Intent::Write).await?;
                 start.note(&ledger).await?;
                 let (endpoint, queue) = (endpoint.clone(), queue.clone());
                 let Err(error) =

@@ -3,15 +3,16 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use proofmill_ledger::{Submission, Submitted, check_class};
+use proofmill_ledger::{Loader, Submission, Submitted, check_class};
 use proofmill_pipeline::file::Pipeline;
 use proofmill_pipeline::task::Trace;
 
-use crate::cli::FleetArgs;
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent};
 use crate::failure::{Failure, Result};
+use crate::load;
 use crate::logging::say;
-use crate::output::counted;
-use crate::{Build, load};
+use crate::plural::counted;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -50,7 +51,7 @@ impl Args {
             // An operator may put a proof that was made elsewhere straight into the middle.
             Some(queue) if !self.as_producer && pipeline.has_reader(queue) => queue.to_owned(),
             Some(queue) if self.fleet.awaits_reader(&pipeline, queue) => queue.to_owned(),
-            named => load::choose_queue(named, &pipeline.entry_queues(), "an entry queue")?,
+            named => load::entry_queue(named, &pipeline)?,
         };
         if let Some(stage) = fan_out_above(&pipeline, &queue) {
             return Err(Failure::usage(format!(
@@ -61,9 +62,8 @@ impl Args {
             check_class(&pipeline, class).map_err(Failure::usage)?;
             let is_read = pipeline.stages.iter().any(|stage| stage.inputs.contains(&queue));
             if !is_read && !is_blind {
-                return Err(Failure::usage(format!(
-                    "--hardware has no effect, as no stage reads `{queue}`"
-                )));
+                let cause = format!("--hardware has no effect, as no stage reads `{queue}`");
+                return Err(Failure::usage(cause));
             }
         }
         let tasks = load::tasks(&self.file, &pipeline)?;
@@ -82,17 +82,14 @@ impl Args {
             say(format_args!("Sent {count} to `{}`.", submission.queue));
             return Ok(());
         }
-        let ledger = self.fleet.connect(pipeline, Vec::new()).await?;
-        let Submitted { new, duplicates, cancelled } = ledger.submit(&submission, tasks).await?;
+        let ledger = self.fleet.connect(pipeline, Intent::Write).await?;
+        let Submitted { new, duplicates, cancelled } =
+            Loader::new(&ledger, submission.clone(), tasks).await?.load_all().await?;
         let skipped = (duplicates > 0).then(|| {
             format!(", and skipped {} (--again repeats the work)", counted(duplicates, "duplicate"))
         });
-        say(format_args!(
-            "Submitted {} to `{}`{}.",
-            counted(new, "task"),
-            submission.queue,
-            skipped.unwrap_or_default()
-        ));
+        let (new, skipped) = (counted(new, "task"), skipped.unwrap_or_default());
+        say(format_args!("Submitted {new} to `{}`{skipped}.", submission.queue));
         if cancelled > 0 {
             return Err(Failure::work(format!(
                 "a reorg cancelled the blocks of the last {}, so they were left out",

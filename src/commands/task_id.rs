@@ -1,8 +1,9 @@
 //! A task's id on the command line, whole or only its start.
 
+use std::collections::BTreeSet;
 use std::str::FromStr;
 
-use proofmill_ledger::{Ledger, tasks_with_prefix};
+use proofmill_ledger::Ledger;
 use proofmill_pipeline::task::Id;
 
 use crate::failure::{Failure, Result};
@@ -27,7 +28,12 @@ impl IdPrefix {
         if let Ok(whole) = prefix.parse() {
             return Ok(whole);
         }
-        match Vec::from_iter(tasks_with_prefix(ledger, prefix).await?)[..] {
+        let matching = |id: Id| id.to_string().starts_with(prefix).then_some(id);
+        let mut found = ledger.tasks.scan(|key, _| matching(key.id)).await?;
+        if found.is_empty() {
+            found = ledger.history.tasks_with_prefix(prefix).await?;
+        }
+        match Vec::from_iter(BTreeSet::from_iter(found))[..] {
             [task] => Ok(task),
             [] => Err(Failure::work(format!("no known task's id starts with `{prefix}`"))),
             [one, other, ..] => Err(Failure::usage(format!(

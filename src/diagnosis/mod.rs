@@ -1,21 +1,20 @@
 //! What each unfinished block waits for, from a look at the ledger.
 
-mod cause;
-mod plight;
+mod finding;
+mod root_cause;
+mod wait_reason;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 
-use proofmill_collector::{Strategies, Wait};
-use proofmill_ledger::fleet::Member;
-use proofmill_ledger::store::Watch;
-use proofmill_ledger::{Filter, Key, Kind, Ledger, Pressure, Result, Wiring, scan};
-use proofmill_pipeline::json::escaped;
-use proofmill_pipeline::task::{Account, Blocks, Id, State, Task};
-use serde::Serialize;
+use proofmill_collector::{Strategies, Wait, disputes};
+use proofmill_ledger::membership::{Member, live_members};
+use proofmill_ledger::{Backlog, Backpressure, Ledger, RoutingTable};
+use proofmill_pipeline::task::{Blocks, ResourceUsage, State, Task};
+use proofmill_store::{Key, Record, Result};
 
-use self::plight::Fleet;
-use crate::output::counted;
+pub(crate) use self::finding::{Finding, WaitReason};
+pub(crate) use self::root_cause::root_cause;
+use self::wait_reason::Fleet;
 
 pub(crate) struct Diagnosis {
     /// Oldest block first. Within a block, causes come before what they hold up.
@@ -25,71 +24,44 @@ pub(crate) struct Diagnosis {
     pub members: Vec<Member>,
     /// Without their payloads, attachments and logs.
     pub tasks: Vec<(Key, Task)>,
-    pub wiring: Wiring,
+    pub table: RoutingTable,
 }
 
-/// Some tasks of one block that are in the same plight, or one group of a collector.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub(crate) struct Finding {
-    pub block: u64,
-    pub state: Plight,
-    /// The stage or collector.
-    pub at: String,
-    pub why: String,
-    pub last_block: u64,
-    /// The block without which a collector cannot go on.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub lacks: Option<u64>,
-    pub tasks: Vec<Id>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Plight {
-    /// A collector needs the block, and nothing of it is on its way.
-    Missing,
-    Dead,
-    /// Its stage or collector has left the pipeline.
-    Orphaned,
-    /// No live host can run it.
-    Unfit,
-    /// The host that could has a GPU out of order.
-    Unwell,
-    Running,
-    /// It waits for a slot, for its retry, or for its turn under `max_in_flight`.
-    Queued,
-    /// Its output queue is full.
-    Held,
-    /// A collector waits for more.
-    Gathering,
+impl Diagnosis {
+    /// A line for each collector that a host has stopped serving. Escape it before showing it.
+    pub(crate) fn disputes(&self) -> impl Iterator<Item = String> {
+        self.members.iter().flat_map(|member| {
+            disputes(member, &self.table).into_iter().map(|(collector, why)| {
+                format!("`{}` has stopped serving `{collector}`: {why}", member.holder.host)
+            })
+        })
+    }
 }
 
 pub(crate) async fn diagnose(ledger: &Ledger, strategies: &Strategies) -> Result<Diagnosis> {
-    let (members, wiring) = (ledger.live_members().await?, ledger.wiring().await?);
-    let pressure = ledger.get::<Pressure>(&Key::sole(Kind::Pressure)).await?;
+    let (members, table) =
+        (live_members(&ledger.records).await?, ledger.routing.latest_table().await?);
+    let pressure = ledger.records.get::<Backpressure>(&Backpressure::sole()).await?;
     let pressure = pressure.map(|stored| stored.record).unwrap_or_default();
-    let tasks = scan(unfinished(ledger), |entry| {
-        let task = without_data(entry.decode()?);
-        Ok(Some((entry.key, task)))
-    })
-    .await?;
-    let fleet = Fleet::new(ledger.pipeline(), &wiring, &members, &pressure, &tasks);
+    let tasks = ledger.tasks.scan(|key, task| Some((key.clone(), without_data(task)))).await?;
+    let fleet = Fleet::new(ledger.pipeline(), &table, &members, &pressure, &tasks);
 
-    let (mut findings, mut gauge) = (Vec::new(), ledger.gauge()?);
+    let (mut findings, mut backlog) = (Vec::new(), Backlog::new(&ledger.routing)?);
     for (key, task) in &tasks {
-        gauge.count(key, task);
-        findings.extend(fleet.plight(key, task).map(|(state, why)| Finding {
+        backlog.count(key, task);
+        findings.extend(fleet.wait_reason(key, task).map(|(state, why)| Finding {
             tasks: vec![key.id],
             ..Finding::new(task.message.lineage.blocks, state, &key.reader, why)
         }));
     }
-    let survey = proofmill_collector::survey(ledger, strategies).await?;
-    for Wait { collector, waiting } in survey.waits {
+    let status = proofmill_collector::status(ledger, strategies).await?;
+    for Wait { collector, waiting } in status.waits {
         let why = format!("waits for {}{}", waiting.what, fleet.absence(&collector));
-        let finding = Finding::new(Blocks::one(waiting.block), Plight::Gathering, &collector, why);
+        let finding =
+            Finding::new(Blocks::one(waiting.block), WaitReason::Gathering, &collector, why);
         findings.push(Finding { lacks: waiting.lacks, ..finding });
     }
-    findings.extend(missing(ledger, &wiring, &findings, &tasks).await?);
+    findings.extend(missing(ledger, &table, &findings, &tasks).await?);
 
     findings.sort();
     findings.dedup_by(|next, kept| {
@@ -98,27 +70,22 @@ pub(crate) async fn diagnose(ledger: &Ledger, strategies: &Strategies) -> Result
         kept.tasks.extend(next.tasks.iter().filter(|_| alike));
         alike
     });
-    let moving =
-        findings.iter().any(|finding| matches!(finding.state, Plight::Running | Plight::Queued));
-    let has_work = moving || survey.has_work || gauge.pressure() != pressure;
-    Ok(Diagnosis { findings, has_work, members, tasks, wiring })
-}
-
-fn unfinished(ledger: &Ledger) -> Watch {
-    ledger.watch(vec![Filter::all(Kind::Task), Filter::all(Kind::Input)])
+    let moving = findings.iter().any(|finding| finding.state.is_moving());
+    let has_work = moving || status.has_work || backlog.pressure() != pressure;
+    Ok(Diagnosis { findings, has_work, members, tasks, table })
 }
 
 /// Drops what may be large and tells nothing of a wait.
 fn without_data(mut task: Task) -> Task {
     (task.message.payload, task.message.attachments, task.fields) = Default::default();
-    task.history.iter_mut().for_each(|attempt| attempt.account = Account::default());
+    task.history.iter_mut().for_each(|attempt| attempt.account = ResourceUsage::default());
     task
 }
 
 /// The blocks that a collector lacks, and that are nowhere on the way to it.
 async fn missing(
     ledger: &Ledger,
-    wiring: &Wiring,
+    table: &RoutingTable,
     findings: &[Finding],
     seen: &[(Key, Task)],
 ) -> Result<Vec<Finding>> {
@@ -126,8 +93,8 @@ async fn missing(
     let mut absent: BTreeSet<_> = lacked.collect();
     let collectors: BTreeSet<_> = absent.iter().map(|&(_, collector)| collector).collect();
     let upstream: BTreeMap<_, _> =
-        collectors.into_iter().map(|name| (name, cause::upstream(wiring, name))).collect();
-    let strike_off = |absent: &mut BTreeSet<(u64, &str)>, key: &Key, task: &Task| {
+        collectors.into_iter().map(|name| (name, root_cause::upstream(table, name))).collect();
+    let rule_out = |absent: &mut BTreeSet<(u64, &str)>, key: &Key, task: &Task| {
         let blocks = task.message.lineage.blocks;
         let within = (blocks.first, "")..(blocks.last.saturating_add(1).max(blocks.first), "");
         let is_on_its_way = |(_, collector): &(u64, &str)| {
@@ -135,41 +102,20 @@ async fn missing(
         };
         absent.extract_if(within, is_on_its_way).for_each(drop);
     };
-    seen.iter().for_each(|(key, task)| strike_off(&mut absent, key, task));
+    seen.iter().for_each(|(key, task)| rule_out(&mut absent, key, task));
     if !absent.is_empty() {
         // One look can miss a task that is just moving on.
-        scan(unfinished(ledger), |entry| {
-            strike_off(&mut absent, &entry.key, &entry.decode()?);
-            Ok(None::<()>)
-        })
-        .await?;
+        let look_again = |key: &Key, task| {
+            rule_out(&mut absent, key, &task);
+            None::<()>
+        };
+        ledger.tasks.scan(look_again).await?;
     }
     let why =
         "has not come, and is not on its way: it was never submitted, or was dropped or cancelled";
-    let finding = |(block, at)| Finding::new(Blocks::one(block), Plight::Missing, at, why.into());
+    let finding =
+        |(block, at)| Finding::new(Blocks::one(block), WaitReason::Missing, at, why.into());
     Ok(absent.into_iter().map(finding).collect())
-}
-
-impl Finding {
-    fn new(blocks: Blocks, state: Plight, at: &str, why: String) -> Self {
-        let (block, last_block, at) = (blocks.first, blocks.last, at.to_owned());
-        Self { block, state, at, why, last_block, lacks: None, tasks: Vec::new() }
-    }
-
-    pub(crate) fn blocks(&self) -> Blocks {
-        Blocks { first: self.block, last: self.last_block }
-    }
-}
-
-impl fmt::Display for Finding {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let tasks = match self.tasks.as_slice() {
-            [] => String::new(),
-            [task] => format!(" (task {task})"),
-            tasks => format!(" ({})", counted(tasks.len(), "task")),
-        };
-        write!(f, "block {} at `{}` {}{tasks}", self.block, self.at, escaped(&self.why))
-    }
 }
 
 #[cfg(test)]

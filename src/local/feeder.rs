@@ -5,8 +5,9 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use proofmill_ledger::{Key, Loader, Pressure, Reader, Result, Route};
+use proofmill_ledger::{Backpressure, Loader, Reader, Route};
 use proofmill_pipeline::task::{Id, Task};
+use proofmill_store::{Key, Result};
 
 pub(super) struct Feeder {
     loader: Loader,
@@ -68,7 +69,7 @@ impl Feeder {
 
     /// Stores the next few tasks.
     pub(super) async fn feed(&mut self) -> Result<()> {
-        self.loader.load().await?;
+        self.loader.load_some().await?;
         let next = self.next_block().unwrap_or(u64::MAX);
         while let Some(&(_, id)) = self.ahead.first().filter(|&&(block, _)| block <= next) {
             self.ahead.pop_first();
@@ -78,7 +79,7 @@ impl Feeder {
     }
 
     /// Whether more input could get a run going whose readers are all full and idle.
-    pub(super) fn could_unblock(&self, pressure: &Pressure) -> bool {
+    pub(super) fn could_unblock(&self, pressure: &Backpressure) -> bool {
         let Some(next) = self.next_block() else { return false };
         let could_use = |(index, Route { reader, output, .. }): (usize, &Route)| match reader {
             // The next task may be of a class that this host can run.

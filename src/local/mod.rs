@@ -1,8 +1,8 @@
 //! A whole pipeline in one process: the same agent and collector as a fleet's, on the embedded store.
 
 mod feeder;
-mod monitor;
 mod progress;
+mod watcher;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,26 +10,26 @@ use std::time::Duration;
 
 use futures_util::{TryStreamExt, future};
 use proofmill_collector::Service;
-use proofmill_ledger::store::{EmbeddedStore, Store};
-use proofmill_ledger::{
-    Filter, Kind, Ledger, Loader, Opening, Outcome, Released, Submission, scan,
-};
+use proofmill_ledger::membership::forget_members;
+use proofmill_ledger::{Ledger, Loader, OpenOptions, ResultEvent, ResultMessage, Submission};
 use proofmill_pipeline::file::Pipeline;
 use proofmill_pipeline::json::InputTask;
 use proofmill_pipeline::task::Task;
 use proofmill_sandbox::Mode;
+use proofmill_store::{EmbeddedStore, Store};
 use tokio::task::JoinSet;
 
 use self::feeder::Feeder;
-use self::monitor::Monitor;
 pub(crate) use self::progress::Progress;
+use self::watcher::RunWatcher;
+use crate::build::Build;
 use crate::cli::HostArgs;
-use crate::diagnosis::{Finding, Plight};
+use crate::diagnosis::{Finding, WaitReason};
 use crate::failure::{Failure, Result};
-use crate::host::{Host, Role};
-use crate::logging::say;
-use crate::output::counted;
-use crate::{Build, signals};
+use crate::host::{Host, HostSettings};
+use crate::logging::{hide_bars, say};
+use crate::plural::counted;
+use crate::signals;
 
 const NAME: &str = "local";
 const FINDINGS_SHOWN: usize = 20;
@@ -50,7 +50,7 @@ impl Local<'_> {
         self,
         build: &Build,
         progress: &mut Progress,
-        mut take: impl AsyncFnMut(&Ledger, Outcome) -> Result<()>,
+        mut take: impl AsyncFnMut(&Ledger, ResultMessage) -> Result<()>,
     ) -> Result<()> {
         build.strategies.check(&self.pipeline).map_err(Failure::usage)?;
         let shutdown = signals::shutdown()?;
@@ -61,13 +61,10 @@ impl Local<'_> {
         })?;
         let file = folder.join("ledger.redb");
         let resumed = file.exists();
-        let store = Arc::new(if self.state.is_some() {
-            EmbeddedStore::open(&file)
-        } else {
-            EmbeddedStore::scratch(&file)
-        }?);
+        let open = if self.state.is_some() { EmbeddedStore::open } else { EmbeddedStore::scratch };
+        let store = Arc::new(open(&file)?);
 
-        let role = Role {
+        let settings = HostSettings {
             name: NAME.to_owned(),
             sandbox: self.sandbox,
             work_dir: folder.join("work"),
@@ -76,42 +73,38 @@ impl Local<'_> {
             drain_timeout: Duration::ZERO,
             backs_off: false,
         };
-        let host = Host::prepare(self.host, role, &self.pipeline, build).await?;
-        let ledger = Ledger::open(
-            store.clone(),
-            without_reorgs(&self.pipeline),
-            Opening { alone: true, ..Opening::default() },
-        )
-        .await?;
+        let host = Host::prepare(self.host, settings, &self.pipeline, build).await?;
+        let options = OpenOptions { exclusive: true, ..OpenOptions::default() };
+        let ledger =
+            Ledger::connect(store.clone(), without_reorgs(&self.pipeline), options).await?;
         resume(&ledger).await?;
         let queue = self.queue.clone();
         let submission = Submission { queue, whole_input: true, ..Submission::default() };
         let feeder = Feeder::new(Loader::new(&ledger, submission, self.tasks).await?, self.queue);
-        let starting = Monitor::start(ledger.clone(), feeder, progress);
+        let starting = RunWatcher::start(ledger.clone(), feeder, progress);
         let started = shutdown.drain.run_until_cancelled(starting).await;
-        let mut monitor = started.ok_or_else(|| interrupted(self.state))??;
-        let loader = monitor.feeder.loader();
+        let mut watcher = started.ok_or_else(|| interrupted(self.state))??;
+        let loader = watcher.feeder.loader();
         if resumed && let duplicates @ 1.. = loader.submitted().duplicates {
             let least = if loader.remaining().is_empty() { "" } else { "at least " };
             say(format_args!("Resuming: {least}{} came in before.", counted(duplicates, "task")));
         }
 
         let mut services = JoinSet::new();
-        let collector = Service::join(ledger.clone(), NAME, &build.strategies)
-            .await?
-            .run(shutdown.drain.clone());
+        let collector = Service::join(ledger.clone(), NAME, &build.strategies).await?;
+        let collector = collector.run(shutdown.drain.clone());
         services.spawn(async { Ok(collector.await?) });
         services.spawn(host.join(ledger.clone(), shutdown.clone()).await?);
 
-        let (mut results, mut taken) = (ledger.results(None), 0);
+        let (mut results, mut taken) = (ledger.results.follow(None), 0);
         let watching = async {
             let mut ending =
-                std::pin::pin!(future::maybe_done(monitor.until_quiet(&build.strategies)));
+                std::pin::pin!(future::maybe_done(watcher.until_quiet(&build.strategies)));
             let mut ended = false;
             while !ended || taken < store.log_floor() {
                 tokio::select! {
-                    released = results.try_next() => if let Some(Released::Result(outcome)) = released? {
-                        take(&ledger, outcome).await?;
+                    released = results.try_next() => if let Some(ResultEvent::Result(result)) = released? {
+                        take(&ledger, result).await?;
                         taken += 1;
                     },
                     () = &mut ending, if !ended => ended = true,
@@ -124,8 +117,8 @@ impl Local<'_> {
             // A service ends by itself only for an error or a signal.
             Some(service) = services.join_next() => service?.and(Err(interrupted(self.state))),
         };
-        let feeder = monitor.feeder;
-        progress.finish();
+        let feeder = watcher.feeder;
+        hide_bars();
         if !resumed && let duplicates @ 1.. = feeder.loader().submitted().duplicates {
             say(format_args!("Skipped {} in the input.", counted(duplicates, "duplicate")));
         }
@@ -144,16 +137,13 @@ fn without_reorgs(pipeline: &Pipeline) -> Arc<Pipeline> {
 
 /// What an earlier run was proving starts again at no cost, and what it gave up gets another chance.
 async fn resume(ledger: &Ledger) -> Result<()> {
-    ledger.forget_members().await?;
+    forget_members(&ledger.records).await?;
     let reopen = |task: &mut Task| {
         task.holders().first().cloned().is_some_and(|holder| task.hand_back(&holder))
             || task.revive()
     };
-    let unfinished = ledger.watch(vec![Filter::all(Kind::Task), Filter::all(Kind::Input)]);
-    for key in
-        scan(unfinished, |entry| Ok(reopen(&mut entry.decode()?).then_some(entry.key))).await?
-    {
-        ledger.change(&key, reopen).await?;
+    for key in ledger.tasks.scan(|key, mut task| reopen(&mut task).then(|| key.clone())).await? {
+        ledger.tasks.change(&key, reopen).await?;
     }
     Ok(())
 }
@@ -161,8 +151,8 @@ async fn resume(ledger: &Ledger) -> Result<()> {
 fn report(mut findings: Vec<Finding>, feeder: &Feeder) -> Result<()> {
     let next = feeder.next_block();
     // It is in the input, for all that a diagnosis can tell.
-    findings
-        .retain(|each| each.state != Plight::Missing || next.is_none_or(|next| each.block < next));
+    let is_unfed = |block| next.is_some_and(|next| block >= next);
+    findings.retain(|each| !(each.state == WaitReason::Missing && is_unfed(each.block)));
     let Some(first) = findings.first().map(|first| first.block).or(next) else { return Ok(()) };
     findings.iter().take(FINDINGS_SHOWN).for_each(say);
     if findings.len() > FINDINGS_SHOWN {

@@ -3,9 +3,10 @@
 use std::collections::HashMap;
 
 use indicatif::{ProgressBar, ProgressStyle};
-use proofmill_ledger::{Key, Route};
+use proofmill_ledger::Route;
 use proofmill_pipeline::file::Pipeline;
 use proofmill_pipeline::task::{Id, State, Task};
+use proofmill_store::Key;
 
 use crate::logging::{self, say};
 
@@ -34,9 +35,8 @@ impl Progress {
         let width = pipeline.stages.iter().map(|stage| stage.name.len()).max().unwrap_or(0);
         let style = |text| ProgressStyle::with_template(text).expect("the template is a constant");
         let stages = pipeline.stages.iter().map(|stage| {
-            let bar = ProgressBar::hidden()
-                .with_style(style(BAR))
-                .with_prefix(format!("{:width$}", stage.name));
+            let prefix = format!("{:width$}", stage.name);
+            let bar = ProgressBar::hidden().with_style(style(BAR)).with_prefix(prefix);
             StageProgress { name: stage.name.clone(), bar, running: 0, expected: 0 }
         });
         let stages = stages.collect();
@@ -81,10 +81,9 @@ impl Progress {
             return;
         };
         let running = task.is_some_and(|task| !task.holders().is_empty());
-        let was_running = if task.is_some() {
-            self.tasks.insert(key.id, running)
-        } else {
-            self.tasks.remove(&key.id)
+        let was_running = match task {
+            Some(_) => self.tasks.insert(key.id, running),
+            None => self.tasks.remove(&key.id),
         };
         stage.running =
             stage.running + usize::from(running) - usize::from(was_running == Some(true));
@@ -92,22 +91,12 @@ impl Progress {
         if let Some(Task { state: State::Finished { .. }, message, .. }) = task {
             stage.bar.inc(1);
             if self.narrate && !logging::has_terminal() {
-                say(format_args!(
-                    "{:5.1} s  {}: {} done",
-                    self.clock.elapsed().as_secs_f64(),
-                    message.lineage.blocks,
-                    stage.name
-                ));
+                let (seconds, blocks) =
+                    (self.clock.elapsed().as_secs_f64(), message.lineage.blocks);
+                say(format_args!("{seconds:5.1} s  {blocks}: {} done", stage.name));
             }
         }
-        stage.bar.set_message(if stage.running > 0 {
-            format!("{} running", stage.running)
-        } else {
-            String::new()
-        });
-    }
-
-    pub(super) fn finish(&self) {
-        logging::hide_bars();
+        let note = (stage.running > 0).then(|| format!("{} running", stage.running));
+        stage.bar.set_message(note.unwrap_or_default());
     }
 }

@@ -11,7 +11,7 @@ use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
-use crate::output::counted;
+use crate::plural::counted;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(crate) enum Format {

@@ -10,7 +10,6 @@ use super::line::Line;
 use super::queue::{Queue, Turn, count_dropped};
 
 const REDRAW: Duration = Duration::from_millis(100);
-const FOR_EVER: Duration = Duration::MAX;
 
 /// Its lock is held while the terminal is written to, so no thread that does work may take it.
 pub(super) static SCREEN: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
@@ -19,7 +18,7 @@ pub(super) fn run(queue: &Queue, line: Line) {
     let (mut shown, mut drawn, mut untold) = (Vec::<Bar>::new(), Instant::now(), 0);
     loop {
         let Turn { dropped, entry, bars } =
-            queue.next(if shown.is_empty() { FOR_EVER } else { REDRAW });
+            queue.next(if shown.is_empty() { Duration::MAX } else { REDRAW });
         if let Some(bars) = bars {
             shown.iter().for_each(|bar| bar.copy.finish_and_clear());
             shown = bars.into_iter().map(Bar::new).collect();

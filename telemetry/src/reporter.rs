@@ -8,8 +8,9 @@ use proofmill_pipeline::task::Id;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::pulse::{Questions, pulse};
-use crate::{lock, metrics};
+use crate::liveness::{LivenessProbes, check_liveness};
+use crate::lock::lock;
+use crate::metrics;
 
 const LOOP_DEADLINE: Duration = Duration::from_secs(5);
 const STORE_DEADLINE: Duration = Duration::from_secs(2);
@@ -26,8 +27,8 @@ struct Service {
 pub struct Reporter {
     /// `None` if nothing is served.
     ledger: Option<Ledger>,
-    census: Option<AbortOnDropHandle<()>>,
-    questions: Questions,
+    queues: Option<AbortOnDropHandle<()>>,
+    probes: LivenessProbes,
 }
 
 impl Reporter {
@@ -37,20 +38,20 @@ impl Reporter {
         if let Some(ledger) = ledger.clone() {
             *lock(&SERVICE) = Some(Service { ledger, draining: false });
         }
-        Self { ledger, census: None, questions: Questions::open() }
+        Self { ledger, queues: None, probes: LivenessProbes::open() }
     }
 
-    /// Answers one call of [`pulse`]. It belongs in the service's own loop, and is safe to cancel.
+    /// Answers one call of [`check_liveness`]. It belongs in the service's own loop, and is safe to cancel.
     pub async fn answer(&mut self) {
-        self.questions.answer().await;
+        self.probes.answer().await;
     }
 
     /// Whether this process counts the whole fleet's tasks, which takes a watch on all of them.
     pub fn count_tasks(&mut self, counts: bool) {
         let ledger = self.ledger.as_ref().filter(|_| counts);
-        self.census = ledger.map(|ledger| {
+        self.queues = ledger.map(|ledger| {
             let start = || AbortOnDropHandle::new(tokio::spawn(metrics::count(ledger.clone())));
-            self.census.take().unwrap_or_else(start)
+            self.queues.take().unwrap_or_else(start)
         });
     }
 
@@ -68,23 +69,22 @@ impl Drop for Reporter {
 
 /// How many bad items the service has met.
 pub(crate) fn quarantined() -> u64 {
-    lock(&SERVICE).as_ref().map_or(0, |service| service.ledger.quarantine().count())
+    lock(&SERVICE).as_ref().map_or(0, |service| service.ledger.records.quarantine().count())
 }
 
 /// A restart would not help a process that waits for the store, so that one is live.
 pub(crate) async fn liveness() -> Result<(), &'static str> {
-    timeout(LOOP_DEADLINE, pulse()).await.map_err(|_| "its loop is stuck")
+    timeout(LOOP_DEADLINE, check_liveness()).await.map_err(|_| "its loop is stuck")
 }
 
 pub(crate) async fn readiness() -> Result<(), &'static str> {
-    let Service { ledger, draining, .. } =
-        lock(&SERVICE).clone().ok_or("it is not in the fleet")?;
+    let Service { ledger, draining } = lock(&SERVICE).clone().ok_or("it is not in the fleet")?;
     if draining {
         return Err("it is draining");
     }
     liveness().await?;
     // Any read will do.
-    match timeout(STORE_DEADLINE, ledger.is_done(Id::named("readiness"))).await {
+    match timeout(STORE_DEADLINE, ledger.records.is_done(Id::named("readiness"))).await {
         Ok(Ok(_)) => Ok(()),
         Ok(Err(_)) | Err(_) => Err("the store does not answer"),
     }

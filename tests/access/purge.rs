@@ -18,7 +18,7 @@ fn purge_deletes_one_pipeline_once_its_members_have_stopped() {
     let mut agent = project.daemon("agent --name a");
     project.submit([1]);
     project.results(1);
-    until("the trail", || streams(&url).len() == others.len() + 5);
+    until("the history", || streams(&url).len() == others.len() + 5);
 
     project.run("purge --yes").failure(1, "`p` is in use by agent `a`");
     agent.signal(Signal::SIGTERM);

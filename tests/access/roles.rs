@@ -114,7 +114,7 @@ fn a_producer_waits_while_its_queue_is_full() {
 }
 
 #[tokio::test]
-async fn a_task_with_a_bad_header_is_set_aside() {
+async fn a_task_with_a_bad_header_is_rejected() {
     let site = Site::with_roles(NEWEST, "");
     let (_agent, client) = (site.agent("", &WORKER), site.client(PRODUCER).await);
     for (name, value) in [("proofmill-hardware", "a.>"), ("Proofmill-Again", "yes")] {

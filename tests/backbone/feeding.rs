@@ -1,7 +1,6 @@
 //! `run` stores its input as room comes. With a small `max_depth`, it makes room for 1,024 tasks.
 
-use proofmill_ledger::store::{EmbeddedStore, Store};
-use proofmill_ledger::{Filter, Kind, scan};
+use proofmill_store::{EmbeddedStore, Filter, Kind, Store, scan};
 
 use crate::support::{Project, Signal, block_lines, blocks, until};
 use crate::{COPY, ORDERED, RUN, one_stage, payloads, scripted};

@@ -1,7 +1,6 @@
 //! `run --state`: whatever ends a run, the same command goes on from there.
 
-use proofmill_ledger::store::{EmbeddedStore, Store};
-use proofmill_ledger::{Key, Kind};
+use proofmill_store::{EmbeddedStore, Key, Kind, Store};
 use serde_json::json;
 
 use crate::support::{Process, Project, Signal, block_lines, blocks, until};

@@ -56,7 +56,7 @@ fn a_task_goes_in_and_its_result_comes_out_unchanged() {
 }
 
 #[test]
-fn bad_messages_are_set_aside_and_stall_nothing() {
+fn bad_messages_are_rejected_and_stall_nothing() {
     let server = Server::new();
     let project = project(&server);
     client(&project, &["publish", "proofmill.plain.in.typo", "1"]);

@@ -58,7 +58,7 @@ impl Rig {
         assert!(payloads == expected, "got {:?}", blocks(&released));
     }
 
-    /// What is stored for the collector, and what has been set aside.
+    /// What is stored for the collector, and what has been rejected.
     fn waiting(&self) -> (usize, Value) {
         let count = crate::support::nats::api(
             &self.project.nats,

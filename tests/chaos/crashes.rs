@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use proofmill_ledger::{Key, Kind};
+use proofmill_store::{Key, Kind};
 
 use crate::fleet::{Fleet, LEASE, together};
 use crate::support::{Process, Signal, until};

@@ -1,4 +1,4 @@
-//! The bus goes away. Proofs go on, and nobody is taken for dead.
+//! The store goes away. Proofs go on, and nobody is taken for dead.
 
 use std::fs;
 use std::path::Path;
@@ -46,7 +46,7 @@ fn restart_all(fleet: &mut Fleet) {
 }
 
 #[test]
-fn the_whole_bus_is_paused_for_5_10_and_20_seconds() {
+fn the_whole_cluster_is_paused_for_5_10_and_20_seconds() {
     together([5, 10, 20], |seconds| {
         let fleet = Fleet::new("");
         let members = fleet.members();
@@ -59,7 +59,7 @@ fn the_whole_bus_is_paused_for_5_10_and_20_seconds() {
 }
 
 #[test]
-fn the_whole_bus_is_killed_and_restarted() {
+fn the_whole_cluster_is_killed_and_restarted() {
     together([OLDEST, NEWEST], |version| {
         let fleet = Fleet::on(Server::cluster(version), "");
         let members = fleet.members();
@@ -118,7 +118,9 @@ fn an_agent_leaves_a_server_that_is_cut_off_from_its_cluster() {
     fs::write(&config, routes.replacen(":6222", ":6223", 1).replace(":6222", ":6224")).unwrap();
     kill_all(&mut fleet);
     fleet.servers[0].restart();
-    until("the agent to meet the lone server", || agent.stderr().contains("no stream leader"));
+    until("the agent to meet the lone server", || {
+        agent.stderr().contains("temporarily unavailable")
+    });
     fleet.servers[1..].iter_mut().for_each(Server::restart);
 
     avoid(&mut fleet, 0);

@@ -19,7 +19,7 @@ fn two_proofs(kind: Kind, delivery: &str, flags: &str) -> (Rig, nvml::Host, Proc
 }
 
 #[test]
-fn a_gpu_lost_mid_proof_costs_no_task_and_returns_once_well() {
+fn a_gpu_lost_mid_proof_costs_no_task_and_returns_once_healthy() {
     for kind in Kind::BOTH {
         let (rig, host, mut agent) = two_proofs(kind, PATIENT, "--sandbox auto");
         host.gpus[0].lose();
@@ -32,7 +32,7 @@ fn a_gpu_lost_mid_proof_costs_no_task_and_returns_once_well() {
         assert_eq!(rig.running(), [1]);
         host.gpus[0].heal();
         assert_eq!(rig.started(3).cards(&host), [0]);
-        agent.wait_for_log("a GPU is well again");
+        agent.wait_for_log("a GPU is healthy again");
         rig.finish(3);
         assert_eq!(rig.starts(2).len(), 1);
     }
@@ -55,7 +55,7 @@ fn a_fatal_xid_hands_the_task_back_and_a_doubtful_one_lets_it_finish() {
     host.gpus[1].xid(63);
     agent.wait_for_log("takes no new task for now: Xid 63");
     host.gpus[0].xid(79);
-    agent.wait_for_log("set aside: Xid 79");
+    agent.wait_for_log("quarantined: Xid 79");
     assert_eq!(rig.nth_start(1, 2).attempt, 1);
     rig.finish(2);
     assert_eq!(rig.starts(2).len(), 1);
@@ -72,11 +72,11 @@ fn an_applications_xid_fails_only_its_attempt() {
     assert_ne!(next.worker, rig.started(1).worker);
     rig.finish(2);
     assert_eq!(rig.starts(2).len(), 1);
-    assert!(!agent.stderr().contains("set aside"));
+    assert!(!agent.stderr().contains("quarantined"));
 }
 
 #[test]
-fn a_card_is_not_used_while_it_has_memory_faults_or_strangers() {
+fn a_card_is_not_used_while_it_has_memory_faults_or_foreign_processes() {
     let rig = Rig::new(&[stage("prove", ON_A_GPU)]);
     let host = nvml::Host::new(&[H100; 3]);
     host.gpus[0].hold_mib(9000);
@@ -88,7 +88,7 @@ fn a_card_is_not_used_while_it_has_memory_faults_or_strangers() {
     rig.explains(1, "other programs hold 9000 MiB");
     let gpu = &rig.run("status --json").success().json()["hosts"][0]["gpus"][0];
     assert!(gpu["health"] != "well" && gpu["reason"].to_string().contains("9000 MiB"), "{gpu}");
-    assert!(rig.run("status").success().stdout.contains("0/3 well"));
+    assert!(rig.run("status").success().stdout.contains("0/3 healthy"));
 
     host.gpus[0].heal();
     assert_eq!(rig.started(1).cards(&host), [0]);
@@ -101,7 +101,7 @@ fn a_card_is_not_used_while_it_has_memory_faults_or_strangers() {
 }
 
 #[test]
-fn a_card_that_was_lost_at_start_joins_once_it_is_well() {
+fn a_card_that_was_lost_at_start_joins_once_it_is_healthy() {
     let rig = Rig::new(&[stage("prove", "hardware = 'gpu-80gb'")]);
     let host = nvml::Host::new(&[T4, H100]);
     host.gpus[1].lose();
@@ -119,7 +119,7 @@ fn a_call_that_stalls_for_longer_than_the_lease_lets_none_lapse() {
     // It would free the tasks of an agent that fell silent, which would be their death.
     let _witness = rig.daemon("agent --name witness");
     host.gpus[0].stall();
-    agent.wait_for_log("a GPU is set aside");
+    agent.wait_for_log("a GPU is quarantined");
     rig.explains(1, "waits for a free slot");
     rig.finish(2);
     assert_eq!((rig.starts(2).len(), rig.nth_start(1, 2).attempt), (1, 1));

@@ -1,4 +1,4 @@
-//! What clients and provers get wrong is set aside, and their text stays text.
+//! What clients and provers get wrong is rejected, and their text stays text.
 
 use std::process::Command;
 
@@ -11,7 +11,7 @@ use crate::support::{Ran, blocks, until};
 const ON_A_TERMINAL: &str = "import pty, sys; pty.spawn(sys.argv[1:])";
 
 #[test]
-fn bad_messages_are_set_aside_with_their_reasons_and_stall_nothing() {
+fn bad_messages_are_rejected_with_their_reasons_and_stall_nothing() {
     let site = Site::new(&format!("[delivery]\nmax_depth = 4{PROVE}"));
     site.open("all");
     let _agent = site.daemon("agent --name a");

@@ -1,6 +1,6 @@
 //! The move to format 2. `tests/upgrade` tries it with the released program itself.
 
-use proofmill_ledger::{Key, Kind};
+use proofmill_store::{Key, Kind};
 use serde_json::json;
 
 use crate::site::{PROVE, Site};

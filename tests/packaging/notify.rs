@@ -31,13 +31,14 @@ impl Supervisor {
 }
 
 #[test]
-fn the_watchdog_is_fed_through_an_outage_of_the_bus() {
+fn the_watchdog_is_fed_through_an_outage_of_the_store() {
     for role in ["agent", "collector"] {
         let mut server = Server::new();
         let project = project(server.url());
-        let (supervisor, daemon) = Supervisor::start(&project, role);
+        let (supervisor, _daemon) = Supervisor::start(&project, role);
         assert_eq!(supervisor.hears(), "READY=1\n");
-        assert!(daemon.stderr().contains(" serves ["));
+        let hosts = project.run("status --json").success().json()["hosts"].take();
+        assert_eq!(hosts[0]["role"], role, "it is ready only once it has joined");
         server.process.kill();
         // Six seconds of them, which outlasts both a request and a lease.
         (0..120).for_each(|_| assert_eq!(supervisor.hears(), "WATCHDOG=1\n"));

@@ -5,9 +5,8 @@ use std::io::{self, Read, Write};
 use std::net::TcpListener;
 use std::process::Command;
 
-use proofmill_ledger::fleet::Member;
-use proofmill_ledger::store::Entry;
-use proofmill_ledger::{Key, Kind};
+use proofmill_ledger::membership::Member;
+use proofmill_store::{Entry, Key, Kind};
 
 use crate::support::{Process, Project, Ran, Server};
 

@@ -129,7 +129,7 @@ fn of_collectors_that_disagree_only_those_in_force_act() {
     let [_agent, mut old] = ["agent", "collector --name old"].map(|words| fleet.daemon(words));
     fleet.file("pipeline.toml", &rules(3));
     let new = fleet.daemon("collector --name new");
-    old.wait_for_log("standing down");
+    old.wait_for_log("no longer serving");
     fleet.submit(1..=30);
     let mut firsts = blocks(&fleet.results(10));
     firsts.sort_unstable();
@@ -139,11 +139,11 @@ fn of_collectors_that_disagree_only_those_in_force_act() {
     drop((old, new));
     let _old = fleet.daemon("collector --name old --pipeline old.toml");
     fleet.submit([31, 32]);
-    let text = fleet.says("status", "`old` has stood down, as its file says");
+    let text = fleet.says("status", "`old` has stopped serving it, as its file says");
     assert!(
         text.contains("sequential 2 from block 1") && text.contains("sequential 3 from block 1")
     );
-    fleet.run("explain 31").failure(0, "`old` has stood down from `batch`");
+    fleet.run("explain 31").failure(0, "`old` has stopped serving `batch`");
 
     fleet.run("adopt --pipeline old.toml").success();
     assert_eq!(fleet.results(11)[10]["payload"], json!([31, 32]));

@@ -6,8 +6,8 @@
 mod support;
 
 mod change;
+mod history;
 mod status;
-mod trail;
 
 use std::ops::Deref;
 

@@ -49,7 +49,7 @@ fn a_block_that_was_never_submitted_is_named_and_the_live_view_follows() {
 }
 
 #[test]
-fn a_repeat_that_was_set_aside_is_not_blamed() {
+fn a_dead_repeat_is_not_blamed() {
     let fleet = Fleet::new(&(prove() + ORDERED), "");
     let _daemons = ["agent", "collector"].map(|words| fleet.daemon(words));
     fleet.submit([0, 1]);

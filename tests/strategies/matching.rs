@@ -100,7 +100,7 @@ fn a_run_says_what_an_incomplete_group_lacks() {
 }
 
 #[test]
-fn a_prover_that_names_another_block_has_its_output_set_aside() {
+fn a_prover_that_names_another_block_leaves_a_dead_input() {
     let keys = "input = 'chunks'; count = 2; group_by = 'block_num'";
     let project = project(&[&stage("parts", "blocks", "chunks"), GATHER, keys]);
     let ran = run(&project, r#"{"block":7,"parts":[{"block_num":8},{"block_num":7},{}]}"#);

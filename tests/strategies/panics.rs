@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use proofmill_collector::{Finish, Group, Input, Outcome, Service, Strategies, Strategy};
-use proofmill_ledger::store::{NatsOptions, NatsStore};
-use proofmill_ledger::{Ledger, Opening};
+use proofmill_ledger::{Ledger, OpenOptions};
 use proofmill_pipeline::file::{Classes, Pipeline};
+use proofmill_store::{NatsOptions, NatsPipeline, NatsStore};
 use serde::{Deserialize, Deserializer};
 use tokio_util::sync::CancellationToken;
 
@@ -66,9 +66,13 @@ fn a_panic_makes_its_input_or_group_dead_while_the_others_go_on_and_a_retry_brin
     let service = runtime.block_on(async {
         proofmill_telemetry::serve(metrics, &pipeline).await.unwrap();
         let options = NatsOptions { url: server.url(), ..NatsOptions::default() };
-        let store = Arc::new(NatsStore::connect(&options, &pipeline).await.unwrap());
-        let opening = Opening { serves: vec!["pair".to_owned()], ..Opening::default() };
-        let ledger = Ledger::open(store, pipeline, opening).await.unwrap();
+        let store = Arc::new(
+            NatsStore::open(&NatsPipeline::connect(&options, None, &pipeline).await.unwrap())
+                .await
+                .unwrap(),
+        );
+        let opening = OpenOptions { serves: vec!["pair".to_owned()], ..OpenOptions::default() };
+        let ledger = Ledger::connect(store, pipeline, opening).await.unwrap();
         Service::join(ledger, "c", &strategies).await.unwrap()
     });
     let collector = runtime.spawn(service.run(CancellationToken::new()));

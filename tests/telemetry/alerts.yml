@@ -76,7 +76,7 @@ tests:
         eval_time: 4m
         exp_alerts:
           - exp_labels: {pipeline: p, instance: h, gpu: GPU-1, severity: warning}
-            exp_annotations: {summary: "GPU-1 on h is set aside: see proofmill status"}
+            exp_annotations: {summary: "GPU-1 on h is quarantined: see proofmill status"}
       - alertname: ProofmillQueuesUnseen
         eval_time: 6m
         exp_alerts:

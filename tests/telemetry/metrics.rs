@@ -61,7 +61,7 @@ fn tells_timeouts_lost_hosts_and_late_inputs_apart() {
 }
 
 #[test]
-fn a_repeat_that_was_set_aside_does_not_look_like_a_stalled_chain() {
+fn a_dead_repeat_does_not_look_like_a_stalled_chain() {
     let server = Server::new();
     let file =
         "name = 'p'\ncollector.chain = { input = 'in', output = 'final', strategy = 'ordered' }";
@@ -111,7 +111,7 @@ fn reports_each_gpu_without_waiting_for_the_driver() {
 }
 
 #[test]
-fn a_card_that_was_lost_from_the_start_is_set_aside() {
+fn a_card_that_was_lost_from_the_start_is_quarantined() {
     let ((_server, project), host) = (fleet(), nvml::Host::new(&[T4]));
     host.gpus[0].lose();
     let agent = Watched::of(&project, project.command("agent --name a").envs(host.env()));

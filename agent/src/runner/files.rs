@@ -8,25 +8,27 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
-use proofmill_ledger::{Content, Error, Ledger, Result};
+use proofmill_artifacts::Content;
+use proofmill_ledger::Ledger;
 use proofmill_pipeline::json::{self, JsonError, Sink};
 use proofmill_pipeline::task::Failure;
 use proofmill_provers::{Data, Output};
+use proofmill_store::{Error, Result};
 use tokio::io::AsyncWriteExt;
 
-use super::Parcel;
+use super::contract::ProverOutput;
 
 const LARGEST_IN_MEMORY: u64 = 256 << 10;
 
 /// Fetches all of `content`, so that its size and digest are checked before any prover sees it.
 pub(super) async fn fetch(ledger: &Ledger, content: Content, folder: &Path) -> Result<Data> {
     if content.size() <= LARGEST_IN_MEMORY {
-        return ledger.read_all(content).await.map(Data::Memory);
+        return ledger.blobs.read_all(content).await.map(Data::Memory);
     }
     let local =
         |cause| Error::Local(format!("cannot write an input to {}: {cause}", folder.display()));
     let mut file = tokio::fs::File::from_std(tempfile::tempfile_in(folder).map_err(local)?);
-    let mut pieces = ledger.read(content);
+    let mut pieces = ledger.blobs.read(content);
     while let Some(piece) = pieces.try_next().await? {
         file.write_all(&piece).await.map_err(local)?;
     }
@@ -39,21 +41,18 @@ pub(super) async fn pack(
     output: Output,
     fan_out: bool,
     folder: PathBuf,
-) -> Result<Parcel, Failure> {
+) -> Result<ProverOutput, Failure> {
     let small = output.payload.size().is_ok_and(|size| size <= LARGEST_IN_MEMORY);
     let pack = move || {
-        let attachments = output
-            .attachments
-            .into_iter()
-            .map(|(name, data)| Ok((name.as_str().to_owned(), content(data)?)));
-        let attachments = attachments.collect::<io::Result<_>>().map_err(JsonError::Read)?;
+        let mut attachments = Vec::new();
+        for (name, data) in output.attachments {
+            attachments.push((name.as_str().to_owned(), content(data).map_err(JsonError::Read)?));
+        }
         let outputs = if small {
             let (bytes, ranges) = cut(output.payload, fan_out, Vec::new())?;
             let bytes = Bytes::from(bytes);
-            ranges
-                .into_iter()
-                .map(|range| Content::Memory(bytes.slice(range.start as usize..range.end as usize)))
-                .collect()
+            let slice = |range: Range<u64>| bytes.slice(range.start as usize..range.end as usize);
+            ranges.into_iter().map(slice).map(Content::Memory).collect()
         } else {
             let file = tempfile::tempfile_in(folder).map_err(JsonError::Write)?;
             let (file, ranges) = cut(output.payload, fan_out, BufWriter::new(file))?;
@@ -61,15 +60,11 @@ pub(super) async fn pack(
                 file.into_inner().map_err(|error| JsonError::Write(error.into_error()))?.into();
             ranges.into_iter().map(|range| Content::File(file.clone(), range)).collect()
         };
-        Ok(Parcel { outputs, attachments })
+        Ok(ProverOutput { outputs, attachments })
     };
-    let packed: Result<_, JsonError> = if small {
-        pack()
-    } else {
-        tokio::task::spawn_blocking(pack)
-            .await
-            .map_err(|panic| Failure::BadOutput(panic.to_string()))?
-    };
+    let packed: Result<Result<_, JsonError>, _> =
+        if small { Ok(pack()) } else { tokio::task::spawn_blocking(pack).await };
+    let packed = packed.map_err(|panic| Failure::BadOutput(panic.to_string()))?;
     packed.map_err(|cause| Failure::BadOutput(cause.to_string()))
 }
 

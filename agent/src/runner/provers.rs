@@ -6,16 +6,18 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use async_trait::async_trait;
 use futures_util::future;
+use proofmill_artifacts::Content;
 use proofmill_hwprofiles::{Gpu, Health, Monitor};
-use proofmill_ledger::{Content, Error, Result};
-use proofmill_pipeline::task::{Account, Failure, Trace};
+use proofmill_pipeline::task::{Attachment, AttemptResult, Failure, ResourceUsage, Trace};
 use proofmill_provers::{
-    self as provers, Attempt, Executor, Job, Outcome, Peephole, Placement, Stuck, Worker,
+    self as provers, Execution, Executor, InvalidName, LogTail, Output, Placement, ProofRequest,
+    Stuck, Worker,
 };
+use proofmill_store::{Error, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::{Assignment, Leftover, Run, Runner, Verdict, files, glimpses};
-use crate::SlotId;
+use super::{files, log_snapshots};
+use crate::{Assignment, ProverOutput, RunReport, SlotId, SlotState, TaskRunner};
 
 /// Runs each task with an [`Executor`], and keeps resident provers between tasks.
 pub struct Provers {
@@ -39,51 +41,44 @@ impl Provers {
         Self { executor, monitor, staging, slots: Mutex::default() }
     }
 
-    async fn job(&self, assignment: &Assignment<'_>) -> Result<Job> {
+    async fn request(&self, assignment: &Assignment<'_>) -> Result<ProofRequest> {
         let &Assignment { ledger, task, message, attempt, .. } = assignment;
         let unfit = |cause: String| Error::Damaged { what: "the message".to_owned(), cause };
         let payload =
             message.payload.as_ref().ok_or_else(|| unfit("it has no payload".to_owned()))?;
         let input = files::fetch(ledger, payload.into(), &self.staging).await?;
         let mut attachments = BTreeMap::new();
-        for attachment in &message.attachments {
-            let name = attachment
-                .name
-                .parse()
-                .map_err(|cause: provers::InvalidName| unfit(cause.to_string()))?;
-            attachments.insert(
-                name,
-                files::fetch(ledger, Content::Stored(attachment.blob.clone()), &self.staging)
-                    .await?,
-            );
+        for Attachment { name, blob } in &message.attachments {
+            let name = name.parse().map_err(|cause: InvalidName| unfit(cause.to_string()))?;
+            let content = Content::Stored(blob.clone());
+            attachments.insert(name, files::fetch(ledger, content, &self.staging).await?);
         }
         let span = task.nth(attempt.into()).as_u128() as u64;
         let untraced = Trace { id: message.lineage.origin.as_u128(), span, sampled: false };
         let traceparent = Some(assignment.trace.unwrap_or(untraced).to_string());
-        Ok(Job {
-            task: task.to_string(),
-            block: message.lineage.blocks.first,
-            attempt,
-            traceparent,
-            input,
-            attachments,
-        })
+        let (task, block) = (task.to_string(), message.lineage.blocks.first);
+        Ok(ProofRequest { task, block, attempt, traceparent, input, attachments })
     }
 
-    async fn verdict(&self, assignment: &Assignment<'_>, outcome: Outcome) -> Verdict {
-        match outcome {
-            Outcome::Output(output) => {
+    async fn check(
+        &self,
+        assignment: &Assignment<'_>,
+        result: AttemptResult<Output>,
+    ) -> AttemptResult<ProverOutput> {
+        match result {
+            AttemptResult::Proved(output) => {
                 match files::pack(output, assignment.stage.fan_out, self.staging.clone()).await {
-                    Ok(parcel) => Verdict::Proved(parcel),
-                    Err(failure) => Verdict::Failed { failure, retry: true },
+                    Ok(output) => AttemptResult::Proved(output),
+                    Err(failure) => failure.into(),
                 }
             }
             // A prover often dies of a bad GPU before the monitor's next look at it.
-            Outcome::Failed { failure, retry } => match self.gpu_fault(assignment.gpus).await {
-                Some(fault) => Verdict::Failed { failure: Failure::GpuFault(fault), retry: true },
-                None => Verdict::Failed { failure, retry },
+            AttemptResult::Failed { failure, retry } => match self.gpu_fault(assignment.gpus).await
+            {
+                Some(fault) => Failure::GpuFault(fault).into(),
+                None => AttemptResult::Failed { failure, retry },
             },
-            Outcome::Stopped => Verdict::Stopped,
+            AttemptResult::Stopped => AttemptResult::Stopped,
         }
     }
 
@@ -95,19 +90,19 @@ impl Provers {
         })
     }
 
-    /// Notes what is in a slot now, and tells the monitor, to which any other process is a stranger.
-    fn settle(&self, slot: SlotId, warm: Option<Worker>, stuck: Option<Stuck>) -> Leftover {
-        let leftover = match (&warm, &stuck) {
-            (_, Some(_)) => Leftover::Stuck,
-            (Some(_), None) => Leftover::Warm,
-            (None, None) => Leftover::Nothing,
+    /// Notes what is in a slot now, and tells the monitor, to which any other process is foreign.
+    fn settle(&self, slot: SlotId, warm: Option<Worker>, stuck: Option<Stuck>) -> SlotState {
+        let slot_state = match (&warm, &stuck) {
+            (_, Some(_)) => SlotState::Stuck,
+            (Some(_), None) => SlotState::Warm,
+            (None, None) => SlotState::Nothing,
         };
         let mut slots = self.slots();
-        if let Some(occupant) = slots.remove(&slot).filter(|_| leftover != Leftover::Nothing) {
+        if let Some(occupant) = slots.remove(&slot).filter(|_| slot_state != SlotState::Nothing) {
             slots.insert(slot, Occupant { warm, stuck, ..occupant });
         }
         self.announce(&slots);
-        leftover
+        slot_state
     }
 
     /// Takes what is in a slot, and counts `gpus` as occupied until the slot is settled.
@@ -132,23 +127,19 @@ impl Provers {
 }
 
 #[async_trait]
-impl Runner for Provers {
-    async fn run(&self, assignment: Assignment<'_>, stop: CancellationToken) -> Result<Run> {
+impl TaskRunner for Provers {
+    async fn run(&self, assignment: Assignment<'_>, stop: CancellationToken) -> Result<RunReport> {
         let (slot, (warm, _)) = (assignment.slot, self.enter(assignment.slot, assignment.gpus));
-        let unstarted = |verdict, warm| Run {
-            verdict,
-            account: Account::default(),
-            leftover: self.settle(slot, warm, None),
+        let unstarted = |result, warm| {
+            let slot_state = self.settle(slot, warm, None);
+            Ok(RunReport { result, usage: ResourceUsage::default(), slot_state })
         };
-        let failed = |failure| Verdict::Failed { failure, retry: true };
-        let job = match stop.run_until_cancelled(self.job(&assignment)).await {
-            Some(Ok(job)) => job,
-            None => return Ok(unstarted(Verdict::Stopped, warm)),
-            Some(Err(Error::Local(cause))) => {
-                return Ok(unstarted(failed(Failure::Start(cause)), warm));
-            }
+        let request = match stop.run_until_cancelled(self.request(&assignment)).await {
+            Some(Ok(request)) => request,
+            None => return unstarted(AttemptResult::Stopped, warm),
+            Some(Err(Error::Local(cause))) => return unstarted(Failure::Start(cause).into(), warm),
             Some(Err(cause @ (Error::Damaged { .. } | Error::Collected(_)))) => {
-                return Ok(unstarted(failed(Failure::BadInput(cause.to_string())), warm));
+                return unstarted(Failure::BadInput(cause.to_string()).into(), warm);
             }
             Some(Err(error)) => return Err(error),
         };
@@ -160,16 +151,16 @@ impl Runner for Provers {
             index,
         });
         let placement = Placement { gpus: gpus.collect() };
-        let peephole = Peephole::default();
-        let executor = self.executor.with_peephole(peephole.clone());
-        let proving = executor.run(assignment.stage, &placement, job, warm, stop);
-        let Attempt { outcome, account, warm, stuck, .. } =
-            glimpses::during(&assignment, executor.agent(), &peephole, proving).await;
-        let leftover = self.settle(slot, warm, stuck);
-        Ok(Run { verdict: self.verdict(&assignment, outcome).await, account, leftover })
+        let log_tail = LogTail::default();
+        let executor = self.executor.with_log_tail(log_tail.clone());
+        let proving = executor.execute(assignment.stage, &placement, request, warm, stop);
+        let Execution { result, usage, warm, stuck, .. } =
+            log_snapshots::during(&assignment, executor.agent(), &log_tail, proving).await;
+        let slot_state = self.settle(slot, warm, stuck);
+        Ok(RunReport { result: self.check(&assignment, result).await, usage, slot_state })
     }
 
-    async fn vacate(&self, slot: SlotId) -> Leftover {
+    async fn vacate(&self, slot: SlotId) -> SlotState {
         let stuck = match self.enter(slot, &[]) {
             (Some(worker), _) => worker.stop().await.err(),
             (None, Some(stuck)) => {

@@ -2,140 +2,171 @@
 
 use std::collections::BTreeSet;
 use std::ops::Bound::{Excluded, Unbounded};
+use std::time::Duration;
 
-use proofmill_ledger::store::Entry;
-use proofmill_pipeline::task::{Id, Priority};
+use proofmill_pipeline::file::Stage;
+use proofmill_pipeline::task::Failure::{BadInput, GpuFault, Xid};
+use proofmill_pipeline::task::{AttemptResult, Id};
+use proofmill_store::Entry;
 use tokio::time::Instant;
 
-use super::restraint::{Brake, Window};
-use super::{Action, Chore, Job, Scheduler, Work};
-use crate::slots::{Placing, Reserved, SlotId};
+use super::action::Action;
+use super::entry::TaskEntry;
+use super::fleet::FleetView;
+use super::jobs::Jobs;
+use super::lanes::{Lane, Lanes, OrderKey};
+use super::throttle::{CircuitBreaker, ClaimSpread};
+use super::view::View;
+use crate::slots::{Placement, Reserved, Slots};
 
-const CHORES_AT_ONCE: usize = 32;
+/// The most that a task loses if the agent with the first try is far away, dead, or busy out of sight.
+const FIRST_TRY: Duration = Duration::from_millis(20);
 
-impl Scheduler {
-    /// Everything that is due.
-    pub(crate) fn actions(&mut self, now: Instant) -> Vec<Action> {
-        while let Some(&(_, id)) = self.timers.first().filter(|(due, _)| *due <= now) {
-            self.timers.pop_first();
-            self.review(id, now);
-        }
-        self.actions.extend(self.slots.unwelcome().into_iter().map(Action::Vacate));
-        // A replay shows tasks in the order of their writes, so order is known only at its end.
-        if self.caught_up && self.fleet.is_some() && !self.slots.host.draining {
-            self.start_chores();
-            if !self.yields(now) && !self.jobs.values().any(|job| job.mends) {
-                self.start_attempts(now);
+pub(super) struct Claimer {
+    /// By the stage's place in the pipeline. Empty on a host that never slows a stage.
+    breakers: Vec<CircuitBreaker>,
+    pub spread: ClaimSpread,
+    /// The task that waits alone, and when this agent may go for it.
+    lone: Option<(Id, Instant)>,
+}
+
+impl Claimer {
+    pub(super) fn new(breakers: usize) -> Self {
+        let breakers = (0..breakers).map(|_| CircuitBreaker::default()).collect();
+        Self { breakers, spread: ClaimSpread::default(), lone: None }
+    }
+
+    /// When each of its pauses ends.
+    pub(super) fn pauses(&self) -> impl Iterator<Item = Instant> {
+        let lone = self.lone.map(|(_, until)| until);
+        self.breakers.iter().filter_map(CircuitBreaker::until).chain(lone)
+    }
+
+    pub(super) fn on_attempt(
+        &mut self,
+        task: Id,
+        (stage, name): (usize, &str),
+        result: &AttemptResult<()>,
+        fleet: &FleetView,
+        now: Instant,
+    ) {
+        self.spread.won();
+        let Some(breaker) = self.breakers.get_mut(stage) else { return };
+        match result {
+            AttemptResult::Proved(()) => *breaker = CircuitBreaker::default(),
+            // The host is not to blame for these.
+            AttemptResult::Stopped | AttemptResult::Failed { retry: false, .. } => {}
+            AttemptResult::Failed { failure: GpuFault(_) | Xid(_) | BadInput(_), .. } => {}
+            AttemptResult::Failed { .. } => {
+                let alone = !fleet.others().any(|other| other.offer.lanes.contains_key(name));
+                if let Some(pause) = breaker.failed(task, alone, now) {
+                    tracing::warn!(
+                        stage = name,
+                        "every task fails on this host, so it waits {pause:?} and then tries only one"
+                    );
+                }
             }
         }
-        std::mem::take(&mut self.actions)
     }
 
-    /// When [`Self::actions`] may have more, even if nothing happens.
-    pub(crate) fn next_timer(&self, now: Instant) -> Option<Instant> {
-        let pauses = self.brakes.iter().map(Brake::until).chain([self.courtesy.until()]);
-        let pauses = pauses.flatten().filter(|&until| until > now);
-        pauses.chain(self.timers.first().map(|&(due, _)| due)).min()
-    }
-
-    fn start_chores(&mut self) {
-        while !self.chores.is_empty()
-            && self.jobs.values().filter(|job| job.work == Work::Chore).count() < CHORES_AT_ONCE
-            && let Some((id, chore)) = self.chores.pop_first()
-        {
-            let lane = self.start(id, None, !matches!(chore, Chore::Discard));
-            self.actions.push(Action::Chore { key: self.key(lane, id), chore });
+    /// Whether the only task that waits is another agent's to try first, so that an idle fleet does not
+    /// all race for it. With two waiting nobody yields, so the wait never lets a later task pass.
+    pub(super) fn yields(
+        &mut self,
+        view: &View,
+        lanes: &Lanes,
+        fleet: &FleetView,
+        now: Instant,
+    ) -> bool {
+        let mut waiting =
+            lanes.all.iter().flat_map(|lane| lane.claimable.iter().map(move |task| (lane, task)));
+        let (Some((lane, &(_, task))), None) = (waiting.next(), waiting.next()) else {
+            self.lone = None;
+            return false;
+        };
+        if self.lone.is_none_or(|(known, _)| known != task) {
+            let idle = fleet.members().filter(|member| {
+                member.offer.serves(&lanes.stage(lane).name, &lane.name)
+                    && !view.runs.contains_key(&member.holder.incarnation)
+            });
+            // Every agent picks the same one, by rendezvous hashing. A task with a past has rules of its own.
+            let first = idle.map(|it| &it.holder).max_by_key(|it| task.with(it.incarnation));
+            let is_anothers = view.task(task).is_some_and(TaskEntry::is_plain)
+                && first.is_some_and(|first| *first != fleet.me);
+            self.lone = Some((task, if is_anothers { now + FIRST_TRY } else { now }));
         }
+        self.lone.is_some_and(|(_, until)| until > now)
     }
 
-    fn start_attempts(&mut self, now: Instant) {
-        let heads = self
-            .lanes
-            .iter()
-            .enumerate()
-            .filter_map(|(index, lane)| Some((*lane.claimable.first()?, index)));
-        let mut heads: BTreeSet<((Priority, Id), usize)> = heads.collect();
+    pub(super) fn claim(
+        &mut self,
+        view: &mut View,
+        lanes: &mut Lanes,
+        slots: &mut Slots,
+        jobs: &mut Jobs,
+        now: Instant,
+    ) -> Vec<Action> {
+        let head_of = |(index, lane): (usize, &Lane)| Some((*lane.claimable.first()?, index));
+        let mut heads: BTreeSet<_> = lanes.all.iter().enumerate().filter_map(head_of).collect();
         if heads.is_empty() {
-            self.window = Window::default();
+            self.spread = ClaimSpread::default();
         }
-        let mut reserved = Reserved::default();
+        let (mut reserved, mut actions) = (Reserved::default(), Vec::new());
         while let Some((head, index)) = heads.pop_first() {
-            let (lane, (priority, id)) = (&self.lanes[index], self.pick(index, head));
-            let Some(need) =
-                lane.need.as_ref().filter(|_| self.may_start(lane.stage, head.0.block, now))
+            let (lane, stage) = (&lanes.all[index], lanes.all[index].stage);
+            let (priority, id) = self.pick(view, lanes.stage(lane), lane, head);
+            let may_start = is_within_limit(view, lanes, jobs, stage)
+                && !self.is_throttled(jobs, stage, now)
+                && view.pressure.admits(&lanes.stage(lane).output, head.0.block);
+            let (Some(request), Some(task), true) = (&lane.request, view.task(id), may_start)
             else {
                 continue;
             };
-            let stage = lane.stage;
-            let next = match self.slots.place(need, self.cards[&id].failed_gpus(), &mut reserved) {
-                Placing::Later => continue,
-                Placing::AfterEvicting(idle) => {
-                    self.actions.extend(idle.into_iter().map(Action::Vacate));
+            let next = match slots.place(request, task.failed_gpus(), &mut reserved) {
+                Placement::Later => continue,
+                Placement::AfterEvicting(idle) => {
+                    actions.extend(idle.into_iter().map(Action::Vacate));
                     lane.claimable.range((Excluded(head), Unbounded)).next()
                 }
-                Placing::Granted(slot) => {
-                    self.lanes[index].claimable.remove(&(priority, id));
-                    self.start(id, Some(slot), false);
-                    let (key, revision) = (self.key(index, id), self.cards[&id].revision);
-                    let (seen, after) = (self.records.take(id), self.take_forerunner(stage));
-                    self.actions.push(Action::Attempt {
-                        seen: seen.map(|value| Entry { key: key.clone(), revision, value }),
-                        key,
-                        after,
-                        stage,
-                        copies: self.cards[&id].copies(self.pipeline.stages[stage].redundancy),
-                        slot,
-                        gpus: self.slots.gpus(slot),
-                    });
-                    self.lanes[index].claimable.range(head..).next()
+                Placement::Granted(slot) => {
+                    let (key, revision) = (lanes.key(index, id), task.revision);
+                    let copies = task.copies(lanes.stage(lane).redundancy);
+                    let entry = |value| Entry { key: key.clone(), revision, value };
+                    let seen = view.records.take(id).map(entry);
+                    jobs.start(id, stage, revision, Some(slot));
+                    let (after, gpus) = (jobs.take_predecessor(stage), slots.gpus(slot));
+                    actions.push(Action::Attempt { key, seen, after, stage, copies, slot, gpus });
+                    lanes.all[index].claimable.remove(&(priority, id));
+                    lanes.all[index].claimable.range(head..).next()
                 }
             };
             heads.extend(next.map(|&next| (next, index)));
         }
+        actions
     }
 
     /// The head of the lane, unless this agent keeps losing the race for it.
-    fn pick(&self, lane: usize, head: (Priority, Id)) -> (Priority, Id) {
-        let lane = &self.lanes[lane];
-        let stage = &self.pipeline.stages[lane.stage];
+    fn pick(&self, view: &View, stage: &Stage, lane: &Lane, head: OrderKey) -> OrderKey {
         // Racing for the same tasks is what keeps a fleet within `max_in_flight`.
         let skip =
-            if stage.max_in_flight.is_some() { 0 } else { self.window.skip(lane.claimable.len()) };
+            if stage.max_in_flight.is_some() { 0 } else { self.spread.skip(lane.claimable.len()) };
         let picked = lane.claimable.range(head..).nth(skip).copied();
-        picked
-            .filter(|(priority, _)| self.pressure.admits(&stage.output, priority.block))
-            .unwrap_or(head)
+        picked.filter(|it| view.pressure.admits(&stage.output, it.0.block)).unwrap_or(head)
     }
 
-    fn may_start(&self, index: usize, block: u64, now: Instant) -> bool {
-        let stage = &self.pipeline.stages[index];
-        let mut jobs = self.jobs.iter().filter(|(_, job)| job.stage == index);
-        let within_limit = stage.max_in_flight.is_none_or(|limit| {
-            let running: usize =
-                self.lanes.iter().filter(|lane| lane.stage == index).map(|lane| lane.running).sum();
-            let unseen = jobs
-                .clone()
-                .filter(|(id, _)| self.cards.get(id).is_some_and(|card| !card.is_running()));
-            running + unseen.count() < limit.get() as usize
-        });
-        let braked = self.brakes[index]
-            .until()
-            .is_some_and(|until| now < until || jobs.any(|(_, job)| job.slot.is_some()));
-        within_limit && !braked && self.pressure.admits(&stage.output, block)
+    /// Once its pause is over, a slowed stage may run one task at a time.
+    fn is_throttled(&self, jobs: &Jobs, stage: usize, now: Instant) -> bool {
+        let is_running = || jobs.count(|job| job.stage == stage && job.slot.is_some()) > 0;
+        let pause = self.breakers.get(stage).and_then(CircuitBreaker::until);
+        pause.is_some_and(|until| now < until || is_running())
     }
+}
 
-    /// Notes a job for a task that has a card, and gives its lane.
-    fn start(&mut self, id: Id, slot: Option<SlotId>, mends: bool) -> usize {
-        let card = &self.cards[&id];
-        let job = Job {
-            stage: self.lanes[card.lane].stage,
-            planned_at: card.revision,
-            work: if slot.is_some() { Work::Attempt } else { Work::Chore },
-            slot,
-            mends,
-            settling: None,
-        };
-        self.jobs.insert(id, job);
-        card.lane
-    }
+/// Whether the stage's `max_in_flight` leaves room for another task.
+fn is_within_limit(view: &View, lanes: &Lanes, jobs: &Jobs, stage: usize) -> bool {
+    let Some(limit) = lanes.pipeline.stages[stage].max_in_flight else { return true };
+    let running = lanes.all.iter().filter(|lane| lane.stage == stage).map(|lane| lane.running);
+    let own = jobs.by_task.iter().filter(|(_, job)| job.stage == stage);
+    let unseen = own.filter(|&(&id, _)| view.task(id).is_some_and(|task| !task.is_running()));
+    running.sum::<usize>() + unseen.count() < limit.get() as usize
 }

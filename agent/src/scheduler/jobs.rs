@@ -1,18 +1,14 @@
 //! The work under way, until the view has caught up with it.
 
-use std::time::Duration;
+use std::collections::BTreeMap;
 
-use proofmill_ledger::store::Revision;
-use proofmill_pipeline::task::Id;
+use proofmill_pipeline::task::{Failure, Id};
+use proofmill_store::Revision;
 use tokio::time::Instant;
 
-use super::restraint::Brake;
-use super::{Action, Ended, Report, Scheduler, Signal};
-use crate::runner::Leftover;
-use crate::slots::SlotId;
-
-/// A job's own writes come back through the watch. It waits for them, but not for a broken watch.
-const LONGEST_SETTLING: Duration = Duration::from_secs(1);
+use super::action::{Action, Signal};
+use super::lanes::Lanes;
+use crate::slots::{SlotId, SlotState};
 
 pub(super) struct Job {
     pub stage: usize,
@@ -21,130 +17,73 @@ pub(super) struct Job {
     pub work: Work,
     pub slot: Option<SlotId>,
     /// Whether it may be about to make a task claimable. Claims wait for it, to keep their order.
-    pub mends: bool,
+    pub blocks_claims: bool,
+    /// Set once it has ended.
     pub settling: Option<Settling>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Work {
-    Chore,
+    Recovery,
     Attempt,
     /// An attempt that has given up its slot, and has yet to store its result.
-    Delivery,
+    Storing,
 }
 
+/// A job waits for its own writes to come back through the watch.
 pub(super) struct Settling {
     pub revision: Option<Revision>,
     pub deadline: Instant,
-    pub leftover: Option<Leftover>,
+    pub slot_state: Option<SlotState>,
 }
 
-impl Scheduler {
-    /// Ends the task's job once the view shows all that it wrote. Says whether the task has no job now.
-    ///
-    /// A slot that it still has is held until then, so that the next claim is made with the task's successors in sight.
-    pub(super) fn settle(&mut self, id: Id, now: Instant) -> bool {
-        let Some(job) = self.jobs.get(&id) else { return true };
-        let card = self.cards.get(&id);
-        let Some(settling) = &job.settling else {
-            if job.slot.is_some()
-                && self.caught_up
-                && card.is_none_or(|card| !card.is_wanted(&self.forks, &self.me))
-            {
-                self.actions.push(Action::Signal { task: id, signal: Signal::Check });
-            }
-            return false;
-        };
-        let shown = card
-            .is_none_or(|card| settling.revision.is_some_and(|revision| card.revision >= revision));
-        if !shown && now < settling.deadline {
-            return false;
-        }
-        self.timers.remove(&(settling.deadline, id));
-        if let (Some(slot), leftover) = (job.slot, settling.leftover) {
-            self.release(slot, leftover);
-        }
-        self.jobs.remove(&id);
-        true
+#[derive(Default)]
+pub(super) struct Jobs {
+    pub by_task: BTreeMap<Id, Job>,
+    /// By stage, the task that gave up a slot last.
+    last_storing: BTreeMap<usize, Id>,
+}
+
+impl Jobs {
+    pub(super) fn start(
+        &mut self,
+        id: Id,
+        stage: usize,
+        planned_at: Revision,
+        slot: Option<SlotId>,
+    ) -> &mut Job {
+        let work = if slot.is_some() { Work::Attempt } else { Work::Recovery };
+        let job = Job { stage, planned_at, work, slot, blocks_claims: false, settling: None };
+        self.by_task.entry(id).insert_entry(job).into_mut()
     }
 
-    /// The task's prover has a result. Its slot takes the next task while that is being stored,
-    /// unless a successor could have the better claim to it.
-    pub(crate) fn on_proved(&mut self, task: Id, leftover: Leftover) {
-        let deliveries = self.jobs.values().filter(|job| job.work == Work::Delivery).count();
-        let slots = self.jobs.values().filter(|job| job.slot.is_some()).count();
-        let (Some(job), stages) = (self.jobs.get_mut(&task), &self.pipeline.stages) else { return };
-        let output = &stages[job.stage].output;
-        let goes_on_here = self.lanes.iter().any(|next| stages[next.stage].inputs.contains(output));
+    pub(super) fn count(&self, picks: impl Fn(&Job) -> bool) -> usize {
+        self.by_task.values().filter(|job| picks(job)).count()
+    }
+
+    /// Gives up the slot of a task that is proved, unless a successor could have the better claim to it.
+    pub(super) fn free_slot(&mut self, task: Id, lanes: &Lanes) -> Option<SlotId> {
         // Results must not pile up on a host that proves faster than it uploads.
-        if deliveries < slots
-            && !goes_on_here
-            && let Some(slot) = job.slot.take()
-        {
-            job.work = Work::Delivery;
-            self.last_deliveries.insert(job.stage, task);
-            self.release(slot, Some(leftover));
-        }
+        let keeps_up =
+            self.count(|job| job.work == Work::Storing) < self.count(|job| job.slot.is_some());
+        let job =
+            self.by_task.get_mut(&task).filter(|job| keeps_up && !lanes.goes_on_here(job.stage))?;
+        let slot = job.slot.take()?;
+        job.work = Work::Storing;
+        self.last_storing.insert(job.stage, task);
+        Some(slot)
     }
 
-    /// The delivery that the stage's next attempt must not overtake, so that a slot's results keep their order.
-    pub(super) fn take_forerunner(&mut self, stage: usize) -> Option<Id> {
-        let task = self.last_deliveries.remove(&stage)?;
-        self.jobs.get(&task).is_some_and(|job| job.work == Work::Delivery).then_some(task)
+    /// The task that the stage's next attempt must not overtake, so that a slot's results keep their order.
+    pub(super) fn take_predecessor(&mut self, stage: usize) -> Option<Id> {
+        let task = self.last_storing.remove(&stage)?;
+        self.by_task.get(&task).is_some_and(|job| job.work == Work::Storing).then_some(task)
     }
 
-    pub(crate) fn on_report(&mut self, Report { task, revision, ended }: Report, now: Instant) {
-        let Some(job) = self.jobs.get_mut(&task) else { return };
-        let stage = job.stage;
-        let (revision, leftover) = match ended {
-            Ended::Mended => (revision, None),
-            Ended::Untouched => {
-                job.mends = false;
-                if let Some(slot) = job.slot.take() {
-                    self.window.lost();
-                    self.slots.release(slot, None);
-                }
-                // Trying again at once would meet the same record.
-                (revision.map(|revision| revision.max(job.planned_at + 1)), None)
-            }
-            Ended::Proved(leftover) | Ended::Failed(leftover) | Ended::Stopped(leftover) => {
-                self.window.won();
-                (revision, Some(leftover))
-            }
-        };
-        let deadline = now + LONGEST_SETTLING;
-        job.settling = Some(Settling { revision, deadline, leftover });
-        self.timers.insert((deadline, task));
-        match ended {
-            Ended::Proved(_) => self.brakes[stage] = Brake::default(),
-            Ended::Failed(_) if self.brakes_apply => self.brake(stage, task, now),
-            _ => {}
-        }
-        self.review(task, now);
-    }
-
-    pub(crate) fn on_vacated(&mut self, slot: SlotId, leftover: Leftover) {
-        self.release(slot, Some(leftover));
-    }
-
-    fn release(&mut self, slot: SlotId, leftover: Option<Leftover>) {
-        self.slots.release(slot, leftover);
-        self.actions.extend((leftover == Some(Leftover::Stuck)).then_some(Action::Vacate(slot)));
-    }
-
-    fn brake(&mut self, stage: usize, task: Id, now: Instant) {
-        let name = &self.pipeline.stages[stage].name;
-        let mut others = self
-            .fleet
-            .iter()
-            .flat_map(|fleet| fleet.values())
-            .filter(|member| member.holder != self.me);
-        let alone = !others.any(|member| member.offer.lanes.contains_key(name));
-        if let Some(pause) = self.brakes[stage].failed(task, alone, now) {
-            tracing::warn!(
-                stage = name,
-                "every task fails on this host, so it waits {pause:?} and then tries only one"
-            );
-        }
+    /// Fails the attempts that run in `slots`.
+    pub(super) fn fail_in(&self, slots: &[SlotId], failure: &Failure) -> Vec<Action> {
+        let hit = |job: &Job| job.slot.is_some_and(|slot| slots.contains(&slot));
+        let fail = |&task| Action::Signal { task, signal: Signal::Fail(failure.clone()) };
+        self.by_task.iter().filter(|(_, job)| hit(job)).map(|(task, _)| fail(task)).collect()
     }
 }

@@ -2,15 +2,14 @@ use std::cell::Cell;
 use std::path::Path;
 use std::time::Duration;
 
-use proofmill_ledger::fleet::{Member, Role};
-use proofmill_ledger::store::{Entry, Event};
-use proofmill_ledger::{Key, Kind, encode};
+use proofmill_ledger::membership::Member;
 use proofmill_pipeline::task::{
-    Account, Blocks, FailedAttempt, Failure, Lineage, Message, Share, State, Task,
+    AttemptResult, Blocks, FailedAttempt, Failure, Lineage, Message, ResourceUsage, Role, Share,
+    State, Task,
 };
+use proofmill_store::{Entry, Event, Key, Kind, encode};
 
 use super::*;
-use crate::runner::Leftover;
 
 thread_local! {
     static REVIEWS: Cell<usize> = const { Cell::new(0) };
@@ -37,15 +36,8 @@ fn id(number: u64) -> Id {
 
 fn task(block: u64) -> Task {
     let (blocks, origin) = (Blocks::one(block), Id::named("origin"));
-    let lineage = Lineage {
-        blocks,
-        fork: 0,
-        origin,
-        share: Share::WHOLE,
-        round: None,
-        partial: false,
-        trace: None,
-    };
+    let (fork, round, partial, trace) = Default::default();
+    let lineage = Lineage { blocks, fork, origin, share: Share::WHOLE, round, partial, trace };
     let (queue, from, payload, attachments) = Default::default();
     Task::new(Message { id: origin, queue, from, lineage, payload, attachments })
 }
@@ -59,7 +51,7 @@ fn failed_on(hosts: &[&str]) -> Task {
         host: host.to_owned(),
         gpus: Vec::new(),
         failure: Failure::Exit(1),
-        account: Account::default(),
+        account: ResourceUsage::default(),
     };
     Task { failed: hosts.len() as u32, history: hosts.iter().map(attempt).collect(), ..task(1) }
 }
@@ -72,7 +64,7 @@ impl Rig {
              [stage.b]\ninput = 'parts'\noutput = 'final'\ncommand = ['x']"
         );
         let pipeline = Pipeline::parse(file.as_bytes(), Path::new("/"), &Classes::new()).unwrap();
-        let host = Advert { stages: vec!["a".into(), "b".into()], slots, ..Advert::default() };
+        let host = HostInfo { stages: vec!["a".into(), "b".into()], slots, ..HostInfo::default() };
         let classes = pipeline.classes.clone();
         let scheduler = Scheduler::new(pipeline.into(), classes, host, holder("me"), true);
         let mut rig = Self { scheduler, start: Instant::now(), revision: 0 };
@@ -90,18 +82,15 @@ impl Rig {
         let member = |&host: &&str| {
             let (version, lease, process) = Default::default();
             let (role, offer) = (Role::Agent, self.scheduler.offer());
-            let holder = holder(host);
-            (
-                Id::named(host).with(role.to_string()),
-                Member { holder, role, version, lease, offer, process },
-            )
+            let member = Member { holder: holder(host), role, version, lease, offer, process };
+            (Id::named(host).with(role.to_string()), member)
         };
         let fleet: BTreeMap<_, _> = hosts.iter().map(member).collect();
         self.scheduler.on_fleet(fleet.into(), self.start);
     }
 
     fn observe(&mut self, event: Event) {
-        self.scheduler.observe(event, self.start).unwrap();
+        self.scheduler.observe(&event, self.start).unwrap();
     }
 
     fn put(&mut self, stage: &str, number: u64, task: Task) {
@@ -113,17 +102,17 @@ impl Rig {
     fn cancel(&mut self, fork: u32, from: u64) {
         let record =
             serde_json::json!({ "fork": fork, "from": from, "mailbox_end": 0, "author": id(0) });
-        let (key, value) = (Key::named(Kind::Cancel, &fork.to_string()), encode(&record));
+        let (key, value) = (Key::named(Cancel::KIND, &fork.to_string()), encode(&record));
         self.observe(Event::Put(Entry { key, revision: self.revision, value }));
     }
 
-    fn report(&mut self, number: u64, revision: Option<u64>, ended: Ended) {
-        self.scheduler.on_report(Report { task: id(number), revision, ended }, self.start);
+    fn report(&mut self, number: u64, revision: Option<u64>, end: JobEnd) {
+        self.scheduler.on_report(Report { task: id(number), revision, end }, self.start);
     }
 
     /// What is due once the task's prover has its result.
     fn proved(&mut self, number: u64) -> String {
-        self.scheduler.on_proved(id(number), Leftover::Nothing);
+        self.scheduler.on_proved(id(number), SlotState::Nothing);
         self.due(0)
     }
 
@@ -137,7 +126,7 @@ impl Rig {
             }
             Action::Attempt { key, copies: 1, .. } => format!("claim {}", number(key.id)),
             Action::Attempt { key, copies, .. } => format!("copy {copies} of {}", number(key.id)),
-            Action::Chore { key, .. } => format!("mend {}", number(key.id)),
+            Action::Recover { key, .. } => format!("recover {}", number(key.id)),
             Action::Signal { task, .. } => format!("check {}", number(*task)),
             Action::Vacate(_) => "vacate".to_owned(),
         });
@@ -169,7 +158,7 @@ fn a_slot_is_filled_again_only_with_the_successors_in_sight() {
     rig.put("a", 1, task(2));
     assert_eq!(rig.due(0), "claim 0");
     assert_eq!(rig.proved(0), "");
-    rig.report(0, None, Ended::Proved(Leftover::Nothing));
+    rig.report(0, None, JobEnd::Attempted(AttemptResult::Proved(()), SlotState::Nothing));
     assert_eq!(rig.due(0), "");
     rig.put("b", 2, task(1));
     rig.observe(Event::Removed(Key::of(Kind::Task, "a", id(0)), 9));
@@ -183,9 +172,9 @@ fn a_dead_hosts_task_goes_ahead_of_newer_work() {
     assert_eq!(rig.due(0), "");
     rig.put("a", 1, task(2));
     rig.fleet(&["me"]);
-    assert_eq!(rig.due(0), "mend 0");
+    assert_eq!(rig.due(0), "recover 0");
     rig.put("a", 0, Task { failed: 1, ..task(1) });
-    rig.report(0, Some(rig.revision), Ended::Mended);
+    rig.report(0, Some(rig.revision), JobEnd::Recovered);
     assert_eq!(rig.due(0), "claim 0");
 }
 
@@ -239,7 +228,7 @@ fn of_idle_agents_one_has_the_first_try_and_the_others_follow_soon() {
     for number in 0..10 {
         let mut rigs = hosts.map(|host| {
             let mut rig = Rig::new(1, "", &hosts);
-            rig.scheduler.me = holder(host);
+            rig.scheduler.fleet.me = holder(host);
             rig.put("a", number, task(1));
             rig
         });

@@ -1,141 +1,108 @@
-//! Keeping the scheduler's picture of the tasks up to date.
+//! What the watch has shown.
 
-use proofmill_ledger::fleet::Fleet;
-use proofmill_ledger::store::{Entry, Event};
-use proofmill_ledger::{Cancel, Key, Kind, Result};
-use proofmill_pipeline::task::Id;
+use std::collections::BTreeMap;
+
+use proofmill_ledger::{Backpressure, Cancel};
+use proofmill_pipeline::task::{Forks, Holder, Id};
+use proofmill_store::{Event, Kind, Record, Result, WatchCache};
 use tokio::time::Instant;
 
-use super::Scheduler;
-use super::card::{Card, Due, Scene};
+use super::entry::TaskEntry;
+use super::lanes::Lanes;
+use super::record_cache::RecordCache;
+use crate::drain::DrainOrder;
 
-impl Scheduler {
-    pub(crate) fn observe(&mut self, event: Event, now: Instant) -> Result<()> {
+#[derive(Default)]
+pub(super) struct View {
+    pub tasks: WatchCache<TaskEntry>,
+    pub records: RecordCache,
+    /// How many of the tasks each incarnation runs.
+    pub runs: BTreeMap<Id, usize>,
+    pub forks: Forks,
+    pub pressure: Backpressure,
+    pub drain_order: WatchCache<()>,
+}
+
+impl View {
+    /// Takes in an event, and gives the tasks that it concerns.
+    pub(super) fn observe(
+        &mut self,
+        event: &Event,
+        lanes: &mut Lanes,
+        me: &str,
+        now: Instant,
+    ) -> Result<Vec<Id>> {
+        let kind = event.key().map(|key| key.kind);
+        if kind.is_none_or(|kind| kind == DrainOrder::KIND) {
+            self.drain_order.apply(event, |_| Ok(Some(())))?;
+        }
+        let mut concerned = Vec::new();
+        if kind.is_none_or(|kind| kind == Kind::Task) {
+            concerned = self.observe_task(event, lanes, me, now)?;
+        }
+        let mut has_forked = matches!(event, Event::CaughtUp);
         match event {
-            Event::Reset => {
-                (self.caught_up, self.drain_replayed) = (false, false);
-                self.cards
-                    .keys()
-                    .copied()
-                    .collect::<Vec<_>>()
-                    .into_iter()
-                    .for_each(|id| self.forget(id));
+            Event::Put(entry) if entry.key.kind == Cancel::KIND => {
+                let Cancel { fork, from, .. } = entry.decode()?;
+                has_forked = fork > self.forks.latest();
+                if has_forked {
+                    self.forks.begin(fork, from);
+                }
             }
-            Event::CaughtUp => {
-                self.caught_up = true;
-                self.told_to_drain = self.drain_replayed;
-                self.review_cancelled(now);
-                self.jobs
-                    .keys()
-                    .copied()
-                    .collect::<Vec<_>>()
-                    .into_iter()
-                    .for_each(|id| self.review(id, now));
+            Event::Put(entry) if entry.key.kind == Backpressure::KIND => {
+                self.pressure = entry.decode()?
             }
-            Event::Put(entry) => match entry.key.kind {
-                Kind::Cancel => {
-                    let cancel: Cancel = entry.decode()?;
-                    if cancel.fork > self.forks.latest() {
-                        self.forks.begin(cancel.fork, cancel.from);
-                        // A replay brings every cancel there ever was, and its end reviews once.
-                        if self.caught_up {
-                            self.review_cancelled(now);
-                        }
+            _ => {}
+        }
+        // A replay brings every cancel there ever was, and its end reviews once.
+        if has_forked && self.tasks.is_caught_up() {
+            concerned.extend(self.tasks_where(|task| task.is_cancelled(&self.forks)));
+        }
+        Ok(concerned)
+    }
+
+    pub(super) fn task(&self, id: Id) -> Option<&TaskEntry> {
+        self.tasks.items().get(&id)
+    }
+
+    pub(super) fn tasks_where(&self, picks: impl Fn(&TaskEntry) -> bool) -> Vec<Id> {
+        self.tasks.items().iter().filter(|(_, task)| picks(task)).map(|(&id, _)| id).collect()
+    }
+
+    fn observe_task(
+        &mut self,
+        event: &Event,
+        lanes: &mut Lanes,
+        me: &str,
+        now: Instant,
+    ) -> Result<Vec<Id>> {
+        let changes = self.tasks.apply(event, |entry| {
+            let stage = lanes.pipeline.stages.iter().position(|it| it.name == entry.key.reader);
+            let Some(stage) = stage else { return Ok(None) };
+            let lane = lanes.index(stage, &entry.key.lane);
+            Ok(Some(TaskEntry::new(lane, entry.decode()?, entry.revision, me, now)))
+        })?;
+        for (id, before) in &changes {
+            if let Some(before) = before {
+                lanes.all[before.lane].claimable.remove(&(before.priority, *id));
+                lanes.all[before.lane].running -= usize::from(before.is_running());
+                self.records.take(*id);
+                for Holder { incarnation, .. } in before.holders() {
+                    if let Some(runs @ 2..) = self.runs.remove(incarnation) {
+                        self.runs.insert(*incarnation, runs - 1);
                     }
                 }
-                Kind::Pressure => self.pressure = entry.decode()?,
-                Kind::Drain => (self.told_to_drain, self.drain_replayed) = (true, true),
-                _ => self.put(&entry, now)?,
-            },
-            Event::Removed(Key { kind: Kind::Drain, .. }, _) => {
-                (self.told_to_drain, self.drain_replayed) = (false, false)
             }
-            Event::Removed(key, _) => {
-                self.forget(key.id);
-                self.review(key.id, now);
+            if let (Some(task), Event::Put(entry)) = (self.tasks.items().get(id), event) {
+                lanes.all[task.lane].running += usize::from(task.is_running());
+                for Holder { incarnation, .. } in task.holders() {
+                    *self.runs.entry(*incarnation).or_default() += 1;
+                }
+                if task.is_plain() {
+                    self.records.keep(*id, &entry.value);
+                }
             }
         }
-        Ok(())
-    }
-
-    pub(crate) fn on_fleet(&mut self, fleet: Fleet, now: Instant) {
-        self.incarnations = fleet.values().map(|member| member.holder.incarnation).collect();
-        self.fleet = Some(fleet);
-        self.review_where(|card| !card.is_plain(), now);
-    }
-
-    fn put(&mut self, entry: &Entry, now: Instant) -> Result<()> {
-        let Key { reader, lane, id, .. } = &entry.key;
-        let Some(stage) = self.pipeline.stages.iter().position(|stage| stage.name == *reader)
-        else {
-            return Ok(());
-        };
-        self.forget(*id);
-        let card =
-            Card::new(self.lane(stage, lane), entry.decode()?, entry.revision, &self.me.host, now);
-        self.lanes[card.lane].running += usize::from(card.is_running());
-        self.courtesy.began(card.holders());
-        if card.is_plain() {
-            self.records.keep(*id, &entry.value);
-        }
-        self.cards.insert(*id, card);
-        self.review(*id, now);
-        Ok(())
-    }
-
-    fn forget(&mut self, id: Id) {
-        self.withdraw(id);
-        if let Some(card) = self.cards.remove(&id) {
-            self.lanes[card.lane].running -= usize::from(card.is_running());
-            self.courtesy.ended(card.holders());
-            self.records.take(id);
-        }
-    }
-
-    /// Takes a task out of line. Its timers stay: one that fires for nothing does no harm.
-    pub(super) fn withdraw(&mut self, id: Id) {
-        self.chores.remove(&id);
-        if let Some(card) = self.cards.get(&id) {
-            self.lanes[card.lane].claimable.remove(&(card.priority, id));
-        }
-    }
-
-    fn review_cancelled(&mut self, now: Instant) {
-        let forks = self.forks.clone();
-        self.review_where(|card| card.is_cancelled(&forks), now);
-    }
-
-    fn review_where(&mut self, concerned: impl Fn(&Card) -> bool, now: Instant) {
-        let ids: Vec<_> =
-            self.cards.iter().filter(|(_, card)| concerned(card)).map(|(&id, _)| id).collect();
-        ids.into_iter().for_each(|id| self.review(id, now));
-    }
-
-    /// Works out anew what is due for a task.
-    pub(super) fn review(&mut self, id: Id, now: Instant) {
-        #[cfg(test)]
-        super::tests::count_review();
-        self.withdraw(id);
-        if !self.settle(id, now) {
-            return;
-        }
-        let Some(card) = self.cards.get_mut(&id) else { return };
-        let (lane, delivery) = (&mut self.lanes[card.lane], &self.pipeline.delivery);
-        let stage = &self.pipeline.stages[lane.stage];
-        let scene = Scene {
-            me: &self.me,
-            delivery,
-            forks: &self.forks,
-            fleet: self.fleet.as_ref(),
-            incarnations: &self.incarnations,
-            stage,
-            lane: &lane.name,
-        };
-        match card.due(&scene, now) {
-            Due::At(due) => drop(self.timers.insert((due, id))),
-            Due::Claim if lane.need.is_some() => drop(lane.claimable.insert((card.priority, id))),
-            Due::Claim | Due::Nothing => {}
-            Due::Chore(chore) => drop(self.chores.insert(id, chore)),
-        }
+        Ok(changes.into_iter().map(|(id, _)| id).collect())
     }
 }

@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::fleet::{Bus, Fleet, System};
+use crate::fleet::{Backend, Fleet, System};
 use crate::support::until;
 use crate::table::{Table, Target};
 use crate::usage::megabytes;
@@ -26,7 +26,7 @@ pub(super) fn run(table: &Table) {
 /// Microseconds for each task, while `backlog` wait on average, and bytes for each that waits.
 fn measure(backlog: usize) -> (f64, f64) {
     let waiting = backlog + SKIPPED + TIMED / 2;
-    let fleet = Fleet::warm(System::Proofmill, Bus::OneServer, AGENTS, 8);
+    let fleet = Fleet::warm(System::Proofmill, Backend::OneServer, AGENTS, 8);
     let tell_all = |order: &str| {
         (0..AGENTS).for_each(|agent| _ = fleet.project.run(&format!("{order} a{agent}")).success());
     };

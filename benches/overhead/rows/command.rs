@@ -5,12 +5,12 @@ use std::process::Command;
 use std::time::Duration;
 use std::{env, fs, thread};
 
-use proofmill_pipeline::task::Stamp;
+use proofmill_pipeline::task::Timestamp;
 use serde::Deserialize;
 use tempfile::TempDir;
 
 use crate::client::Arrival;
-use crate::fleet::{Bus, Fleet};
+use crate::fleet::{Backend, Fleet};
 use crate::table::{Figure, Table, Target, percentile};
 
 const SLOTS: usize = 8;
@@ -65,13 +65,13 @@ fn row(table: &Table, what: &str, of: &[Figure; 5], beats: fn(&f64, &f64) -> boo
 fn proofmill(stamp: &Path, sandbox: &'static str) -> Run {
     let command = format!("command = ['{}', '{{output}}']", stamp.display());
     let stage = format!("[stage.stamp]\ninput = 'tasks'\noutput = 'stamps'\n{command}");
-    let mut fleet = Fleet::proofmill(Bus::OneServer, &stage);
+    let mut fleet = Fleet::proofmill(Backend::OneServer, &stage);
     fleet.sandbox = sandbox;
     fleet.add_agents(1, SLOTS, "");
     fleet.burst(fleet.naps(SLOTS * 8, 0));
     let (sent, results) = fleet.paced(fleet.naps(PACED, 0), RATE);
     let millis = results.iter().map(|result| millis(sent[&result.block], result.began())).collect();
-    let (began, (_, results)) = (Stamp::now(), fleet.burst(fleet.naps(BURST, 0)));
+    let (began, (_, results)) = (Timestamp::now(), fleet.burst(fleet.naps(BURST, 0)));
     Run { millis, per_second: per_second(began, results.iter().map(Arrival::began)) }
 }
 
@@ -93,12 +93,12 @@ fn bare(stamp: &Path) -> Run {
         assert!(Command::new(stamp).arg(&file).status().unwrap().success());
         file
     };
-    let start = |file: PathBuf| Stamp(fs::read_to_string(file).unwrap().parse().unwrap());
+    let start = |file: PathBuf| Timestamp(fs::read_to_string(file).unwrap().parse().unwrap());
     let paced = (BURST..BURST + PACED).map(|number| {
         thread::sleep(Duration::from_secs(1) / RATE);
-        millis(Stamp::now(), start(run(number)))
+        millis(Timestamp::now(), start(run(number)))
     });
-    let (millis, began) = (paced.collect(), Stamp::now());
+    let (millis, began) = (paced.collect(), Timestamp::now());
     let files = thread::scope(|scope| {
         let share = |slot| (slot..BURST).step_by(SLOTS).map(run).collect::<Vec<_>>();
         let slots: Vec<_> = (0..SLOTS).map(|slot| scope.spawn(move || share(slot))).collect();
@@ -107,10 +107,10 @@ fn bare(stamp: &Path) -> Run {
     Run { millis, per_second: per_second(began, files.into_iter().map(start)) }
 }
 
-fn millis(sent: Stamp, started: Stamp) -> f64 {
+fn millis(sent: Timestamp, started: Timestamp) -> f64 {
     started.since(sent).as_secs_f64() * 1e3
 }
 
-fn per_second(began: Stamp, starts: impl Iterator<Item = Stamp>) -> f64 {
+fn per_second(began: Timestamp, starts: impl Iterator<Item = Timestamp>) -> f64 {
     BURST as f64 / starts.max().unwrap().since(began).as_secs_f64()
 }

@@ -3,10 +3,10 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use proofmill_ledger::{Key, Kind};
-use proofmill_pipeline::task::Stamp;
+use proofmill_pipeline::task::Timestamp;
+use proofmill_store::{Key, Kind};
 
-use crate::fleet::{Bus, Fleet};
+use crate::fleet::{Backend, Fleet};
 use crate::support::{Signal, until};
 use crate::table::{Table, Target};
 
@@ -31,7 +31,7 @@ pub(super) fn run(table: &Table) {
 }
 
 fn time(with_other_host: bool, end: impl FnOnce(&mut Fleet)) -> f64 {
-    let mut fleet = Fleet::proofmill(Bus::OneServer, STAGE);
+    let mut fleet = Fleet::proofmill(Backend::OneServer, STAGE);
     fleet.project.script("prove", PROVER);
     fleet.add_agents(1, 1, "--drain-timeout 0s");
     fleet.submit("tasks", &fleet.naps(1, 0), None);
@@ -40,7 +40,7 @@ fn time(with_other_host: bool, end: impl FnOnce(&mut Fleet)) -> f64 {
     sleep(Duration::from_millis(500));
     // The worst moment to die is just after a heartbeat.
     fleet.client.overhear(format!("proofmill.bench.rec.{}", Key::named(Kind::Beat, "agent/a0")));
-    let ended = Stamp::now();
+    let ended = Timestamp::now();
     end(&mut fleet);
     fleet.client.results(1)[0].began().since(ended).as_secs_f64() * 1e3
 }

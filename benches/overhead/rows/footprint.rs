@@ -4,7 +4,7 @@ use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use super::latency::AGENTS;
-use crate::fleet::{Bus, Fleet, NAPS};
+use crate::fleet::{Backend, Fleet, NAPS};
 use crate::support::Process;
 use crate::table::{Table, Target, percentile};
 use crate::usage::{get, logged_address, megabytes};
@@ -17,7 +17,7 @@ pub(super) fn under_load(table: &Table) {
     let units = [" MB", " MB", " MB", " MB", " ms", " ms"];
     let [agent, collector, busy_agent, busy_collector, scrape, collector_scrape] =
         table.rounds(units, || {
-            let mut fleet = Fleet::proofmill(Bus::OneServer, &format!("{NAPS}{ordered}"));
+            let mut fleet = Fleet::proofmill(Backend::OneServer, &format!("{NAPS}{ordered}"));
             let collector = fleet.project.daemon(&format!("collector {METRICS}"));
             fleet.add_agents(AGENTS, 1, METRICS);
             let memory =
@@ -58,7 +58,7 @@ pub(super) fn with_proposals_ahead(table: &Table) {
     let join = "[collector.join]\ninput = ['proposals', 'naps']\noutput = 'final'\n\
                 strategy = 'match'\ncount = { proposals = 1, naps = 1 }";
     let [early, memory] = table.rounds([" MB"; 2], || {
-        let mut fleet = Fleet::proofmill(Bus::OneServer, &format!("{NAPS}{join}"));
+        let mut fleet = Fleet::proofmill(Backend::OneServer, &format!("{NAPS}{join}"));
         let collector = fleet.project.daemon(&format!("collector {METRICS}"));
         fleet.add_agents(1, 1, "");
         let mut sizes = Vec::new();

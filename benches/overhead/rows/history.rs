@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use proofmill_pipeline::task::Stamp;
+use proofmill_pipeline::task::Timestamp;
 
-use crate::fleet::{Bus, Fleet, NAPS};
+use crate::fleet::{Backend, Fleet, NAPS};
 use crate::nap::Nap;
 use crate::support::until;
 use crate::table::{Table, Target, percentile};
@@ -44,7 +44,7 @@ pub(super) fn after_reorgs(table: &Table) {
 }
 
 fn with_backlog(reorgs: u64) -> Fleet {
-    let fleet = Fleet::proofmill(Bus::OneServer, &format!("{NAPS}{}", gathering(2)));
+    let fleet = Fleet::proofmill(Backend::OneServer, &format!("{NAPS}{}", gathering(2)));
     (1..=reorgs).for_each(|reorg| fleet.cancel(reorg * 10));
     fleet.client.results(reorgs as usize);
     let blocks = FIRST_OF_BACKLOG..FIRST_OF_BACKLOG + BACKLOG;
@@ -56,7 +56,7 @@ fn with_backlog(reorgs: u64) -> Fleet {
 /// The result is of the oldest block, which a daemon knows only once it has read the whole backlog.
 fn millis_to_first_result(fleet: &Fleet, words: &str, queue: &str, inputs: usize) -> f64 {
     fleet.submit(queue, &fleet.naps(1, 0).repeat(inputs), None);
-    let began = Stamp::now();
+    let began = Timestamp::now();
     let _daemon = fleet.project.start(&mut fleet.project.command(words));
     fleet.client.results(1)[0].at.since(began).as_secs_f64() * 1e3
 }
@@ -68,7 +68,7 @@ pub(super) fn large_group(table: &Table) {
 }
 
 fn micros_an_input(group: u64) -> f64 {
-    let fleet = Fleet::proofmill(Bus::OneServer, &gathering(group));
+    let fleet = Fleet::proofmill(Backend::OneServer, &gathering(group));
     let collector = fleet.project.daemon("collector");
     let parts: Vec<_> = (0..INPUTS).map(|part| Nap { block: part / group, millis: 0 }).collect();
     fleet.submit("parts", &parts, Some(INPUT_PACE));

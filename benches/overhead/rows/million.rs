@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use proofmill_pipeline::task::Stamp;
+use proofmill_pipeline::task::Timestamp;
 use serde::Deserialize;
 
 use crate::fleet::NAPS;
@@ -21,7 +21,7 @@ const ORDERED: &str = "[collector.chain]\ninput = 'naps'\noutput = 'final'\nstra
 #[derive(Deserialize)]
 struct Line {
     block: usize,
-    payload: Stamp,
+    payload: Timestamp,
 }
 
 pub(super) fn start(table: &Table) {
@@ -51,7 +51,7 @@ fn run(blocks: usize, stop_after: Option<usize>) -> [f64; 2] {
     project.write("blocks.jsonl", (0..blocks).map(task).collect::<String>());
 
     let words = "run pipeline.toml --input blocks.jsonl --slots 8 --sandbox required";
-    let (began, mut run) = (Stamp::now(), project.start(&mut project.command(words)));
+    let (began, mut run) = (Timestamp::now(), project.start(&mut project.command(words)));
     let mut peak = 0.0;
     while run.is_running() && stop_after.is_none_or(|count| run.stdout().lines().count() <= count) {
         peak = peak_megabytes(&run).unwrap_or(peak);

@@ -1,6 +1,6 @@
 //! What it saves to keep the demo's chunk prover warm.
 
-use crate::fleet::{Bus, Fleet};
+use crate::fleet::{Backend, Fleet};
 use crate::table::{Table, Target};
 
 const STAGES: &str = "
@@ -25,7 +25,7 @@ pub(super) fn run(table: &Table) {
 }
 
 fn seconds_for_second_chunk(keys: &str) -> f64 {
-    let mut fleet = Fleet::proofmill(Bus::OneServer, &format!("{STAGES}{keys}"));
+    let mut fleet = Fleet::proofmill(Backend::OneServer, &format!("{STAGES}{keys}"));
     fleet.add_agents(1, 1, "");
     let chain = proofmill_chain::sample_chain();
     fleet.project.run_on("submit", chain.lines().next().unwrap()).success();

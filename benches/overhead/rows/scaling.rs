@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use crate::fleet::{Bus, Fleet, System};
+use crate::fleet::{Backend, Fleet, System};
 use crate::table::{Table, Target};
 use crate::usage::{get, logged_address};
 
@@ -16,7 +16,7 @@ pub(super) fn slots(table: &Table) {
         let [one, eight, all, all_floor, apart, apart_floor] = table.rounds(["%"; 6], || {
             let rate = |system, agents: usize, slots| {
                 let (fleet, count) =
-                    (Fleet::warm(system, Bus::OneServer, agents, slots), agents * slots * each);
+                    (Fleet::warm(system, Backend::OneServer, agents, slots), agents * slots * each);
                 each as f64 / fleet.burst(fleet.naps(count, millis)).0
             };
             let one = rate(System::Proofmill, 1, 1);
@@ -54,7 +54,7 @@ pub(super) fn hosts(table: &Table) {
     };
     let units = ["/s", "/s", "%", "%", " ms", " ms"];
     let [few, many, ours, floor, server, agents] = table.rounds(units, || {
-        let mut fleet = Fleet::proofmill(Bus::OneServer, crate::fleet::NAPS);
+        let mut fleet = Fleet::proofmill(Backend::OneServer, crate::fleet::NAPS);
         let [few, many] = [AGENTS / 4, AGENTS].map(|agents| {
             fleet.add_agents(agents - fleet.agents.len(), SLOTS, "");
             messages_per_second(&fleet) / agents as f64
@@ -62,7 +62,7 @@ pub(super) fn hosts(table: &Table) {
         fleet.warm_up(AGENTS * SLOTS);
         let (ours, [server, agents]) = fleet.cpu_seconds_during(|| efficiency(&fleet));
         drop(fleet);
-        let floor = efficiency(&Fleet::warm(System::Floor, Bus::OneServer, AGENTS, SLOTS));
+        let floor = efficiency(&Fleet::warm(System::Floor, Backend::OneServer, AGENTS, SLOTS));
         [few, many, ours, floor, server * 1e3 / TASKS as f64, agents * 1e3 / TASKS as f64]
     });
     let work = "Efficiency, 5000 ms provers, 128 agents of 8 slots";

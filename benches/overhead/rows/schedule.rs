@@ -1,8 +1,8 @@
 //! A chain in which one proof stalls, and the blocks behind it need not.
 
-use proofmill_pipeline::task::Stamp;
+use proofmill_pipeline::task::Timestamp;
 
-use crate::fleet::{Bus, Fleet, NAPS};
+use crate::fleet::{Backend, Fleet, NAPS};
 use crate::nap::Nap;
 use crate::table::{Figure, Table, Target};
 
@@ -42,7 +42,7 @@ pub(super) fn run(table: &Table) {
 
 /// The time for the whole chain, when blocks are submitted so many at a time.
 fn seconds(at_a_time: usize) -> f64 {
-    let mut fleet = Fleet::proofmill(Bus::OneServer, &format!("{NAPS}{CHAIN}"));
+    let mut fleet = Fleet::proofmill(Backend::OneServer, &format!("{NAPS}{CHAIN}"));
     let others = format!(r#",{{"block":0,"millis":{PROOF_MILLIS}}}"#).repeat(PROOFS - 1);
     let script = format!(
         r#"sleep {seconds}; millis={PROOF_MILLIS}
@@ -55,11 +55,11 @@ fn seconds(at_a_time: usize) -> f64 {
     fleet.add_agents(1, SLOTS, "");
 
     let blocks: Vec<_> = (1..=BLOCKS).map(|block| Nap { block, millis: 0 }).collect();
-    let began = Stamp::now();
+    let began = Timestamp::now();
     for blocks in blocks.chunks(at_a_time) {
         fleet.submit("blocks", blocks, None);
         let released = fleet.client.results(blocks.len());
         assert!(released.iter().zip(blocks).all(|(result, due)| result.block == due.block));
     }
-    Stamp::now().since(began).as_secs_f64()
+    Timestamp::now().since(began).as_secs_f64()
 }

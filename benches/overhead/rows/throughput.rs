@@ -1,7 +1,7 @@
 //! Tasks that take no time, as fast as four agents of eight slots can do them.
 
 use crate::client::Arrival;
-use crate::fleet::{Bus, Fleet, System};
+use crate::fleet::{Backend, Fleet, System};
 use crate::table::{Table, Target};
 
 struct Run {
@@ -16,7 +16,7 @@ pub(super) fn on_one_server(table: &Table) {
     let units = ["/s", "/s", " µs", " µs", " µs", " µs", " places"];
     let [rate, floor, server, floor_server, agents, floor_agents, displacement] =
         table.rounds(units, || {
-            let [ours, floor] = both(Bus::OneServer, 10_000);
+            let [ours, floor] = both(Backend::OneServer, 10_000);
             [
                 ours.per_second,
                 floor.per_second,
@@ -34,18 +34,19 @@ pub(super) fn on_one_server(table: &Table) {
 }
 
 pub(super) fn on_durable_buses(table: &Table) {
-    for (work, bus, count, target) in [
-        ("three replicas", Bus::ThreeServers, 4000, Target::AtLeastTimes(0.5)),
-        ("one replica that syncs each write", Bus::Syncing, 1000, Target::None),
+    for (work, backend, count, target) in [
+        ("three replicas", Backend::ThreeServers, 4000, Target::AtLeastTimes(0.5)),
+        ("one replica that syncs each write", Backend::Syncing, 1000, Target::None),
     ] {
-        let [rate, floor] = table.rounds(["/s"; 2], || both(bus, count).map(|run| run.per_second));
+        let [rate, floor] =
+            table.rounds(["/s"; 2], || both(backend, count).map(|run| run.per_second));
         table.row(&format!("No-op tasks, {work}"), &rate, &[("floor", &floor)], target);
     }
 }
 
-fn both(bus: Bus, count: usize) -> [Run; 2] {
+fn both(backend: Backend, count: usize) -> [Run; 2] {
     [System::Proofmill, System::Floor].map(|system| {
-        let fleet = Fleet::warm(system, bus, 4, 8);
+        let fleet = Fleet::warm(system, backend, 4, 8);
         let ((seconds, results), cpu) =
             fleet.cpu_seconds_during(|| fleet.burst(fleet.naps(count, 0)));
         let [server_micros, agent_micros] = cpu.map(|seconds| seconds * 1e6 / count as f64);

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Action, Step};
+use super::action::{Action, NextAction};
 use crate::strategy::Visits;
 
 const PER_VISIT: Duration = Duration::from_micros(2);
@@ -17,12 +17,14 @@ const PER_VISIT: Duration = Duration::from_micros(2);
 const SHORTEST: Duration = Duration::from_millis(1);
 
 /// When a group may be judged again, if not at once.
-pub(super) fn after(step: &Step, visits: &Visits, now: Instant) -> Option<Instant> {
-    let waits = match step {
-        Step::Wait(..) | Step::Held(_) => true,
+pub(super) fn after(next: &NextAction, visits: &Visits, now: Instant) -> Option<Instant> {
+    let waits = match next {
+        NextAction::Wait(..) | NextAction::Held(_) => true,
         // A tree's merges, which are all that can be made until more comes.
-        Step::Act(Action::Decide { plan, .. }) => !plan.closes && plan.progress.ranges.is_none(),
-        Step::Act(_) | Step::Idle => false,
+        NextAction::Act(Action::Decide { plan, .. }) => {
+            !plan.closes && plan.progress.ranges.is_none()
+        }
+        NextAction::Act(_) | NextAction::Idle => false,
     };
     let pause = PER_VISIT * u32::try_from(visits.total()).unwrap_or(u32::MAX);
     (waits && pause >= SHORTEST).then(|| now + pause)

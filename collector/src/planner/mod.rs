@@ -3,78 +3,34 @@
 //! The view may be out of date. Every action is safe all the same, and one that finds the ledger
 //! changed does nothing: the change is on its way here, and the group is judged again.
 
+mod action;
 mod cooldown;
+mod groups;
 mod judge;
 #[cfg(test)]
 mod tests;
 mod view;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use proofmill_ledger::store::Revision;
-use proofmill_ledger::{Ending, Error, Extent, Pressure, Result};
+use proofmill_ledger::DoneReason;
 use proofmill_pipeline::file::{Collector, Pipeline};
-use proofmill_pipeline::task::{Forks, Id, Tip};
+use proofmill_pipeline::task::Id;
+use proofmill_store::{Event, Result};
 use tokio::time::Instant;
 
-pub(crate) use self::judge::{Plan, Step};
-use self::view::{GroupState, Standing, View};
+pub(crate) use self::action::{Action, NextAction, Plan};
+use self::groups::{BarrierState, Groups};
+use self::view::View;
 use crate::partitions::Partitions;
-use crate::strategy::{Input, Strategies, Strategy, Visits};
+use crate::strategy::{Strategies, Visits};
 
-const SECOND_LOOK: Duration = Duration::from_secs(2);
-
-/// Work for the service. Those that name a group are answered with [`Planner::done`].
-#[derive(Debug)]
-pub(crate) enum Action {
-    /// Find out how the barrier ended, if it has.
-    Probe {
-        barrier: Id,
-    },
-    /// Carry out the barrier's pending decision.
-    Complete {
-        barrier: Id,
-    },
-    /// Retire a barrier whose blocks were cancelled while it was half done.
-    Abandon {
-        barrier: Id,
-        revision: Revision,
-        tip: Tip,
-    },
-    Decide {
-        barrier: Id,
-        plan: Box<Plan>,
-    },
-    SetAside {
-        inputs: Vec<Id>,
-        reason: String,
-        /// By which to tell whether an input still waits.
-        forks: Forks,
-    },
-    RejectLate {
-        inputs: Vec<Id>,
-    },
-    Discard {
-        inputs: Vec<Id>,
-        ending: Ending,
-    },
-}
+const RECHECK_DELAY: Duration = Duration::from_secs(2);
 
 pub(crate) struct Planner {
-    pipeline: Arc<Pipeline>,
-    collector: Collector,
-    queues: Vec<Arc<str>>,
-    strategies: Strategies,
-    strategy: Box<dyn Strategy>,
-    extent: Extent,
-    forks: Forks,
-    pressure: Pressure,
-    partitions: Partitions,
     view: View,
-    /// The groups that have an action under way, and whether their barrier's standing is in doubt since.
-    busy: BTreeMap<Id, bool>,
+    partitions: Partitions,
 }
 
 impl Planner {
@@ -83,141 +39,132 @@ impl Planner {
         collector: Collector,
         strategies: Strategies,
     ) -> Result<Self> {
-        let (extent, forks, pressure, partitions, view, busy) = Default::default();
-        let strategy = strategies.build(&pipeline, &collector, &extent).map_err(Error::Unusable)?;
-        let queues = collector.all_inputs().map(|queue| queue.as_str().into()).collect();
-        Ok(Self {
-            pipeline,
-            collector,
-            queues,
-            strategies,
-            strategy,
-            extent,
-            forks,
-            pressure,
-            partitions,
-            view,
-            busy,
-        })
+        let view = View::new(pipeline, collector, strategies)?;
+        Ok(Self { view, partitions: Partitions::default() })
+    }
+
+    pub(crate) fn observe(&mut self, event: &Event, now: Instant) -> Result<()> {
+        self.view.observe(event, now)
+    }
+
+    /// What is due for each group.
+    pub(crate) fn judge_all(&self, now: Instant) -> impl Iterator<Item = NextAction> {
+        let ids = self.view.groups.by_id.keys();
+        ids.map(move |&id| judge::judge(&self.view, id, now, &Visits::default()))
     }
 
     pub(crate) fn name(&self) -> &str {
-        &self.collector.name
+        &self.view.collector.name
     }
 
     pub(crate) fn serve(&mut self, partitions: Partitions) {
         if std::mem::replace(&mut self.partitions, partitions) != partitions {
-            self.groups().into_iter().for_each(|group| self.touch(group));
+            self.view.groups.ids().into_iter().for_each(|group| self.view.groups.touch(group));
         }
     }
 
     /// The next thing to do, and the group that it keeps busy.
     pub(crate) fn next(&mut self, now: Instant) -> Option<(Option<Id>, Action)> {
-        if !self.view.caught_up {
+        if !self.view.is_caught_up() {
             return None;
         }
-        while let Some(&(_, group)) = self.view.timers.first().filter(|(due, _)| *due <= now) {
-            self.view.timers.pop_first();
-            self.touch(group);
+        let groups = &mut self.view.groups;
+        while let Some(&(_, group)) = groups.timers.first().filter(|(due, _)| *due <= now) {
+            groups.timers.pop_first();
+            groups.touch(group);
         }
-        while let Some((_, group)) = self.view.changed.pop_first() {
+        while let Some((_, group)) = self.view.groups.changed.pop_first() {
             if let Some(action) = self.attend(group, now) {
-                self.busy.insert(group, false);
+                self.view.groups.busy.insert(group, false);
                 return Some((Some(group), action));
             }
         }
         self.expire_kept();
-        let input = self.view.chores.keys().copied().find(|&input| self.partitions.hold(input))?;
-        self.view.chores.remove(&input).map(|action| (None, action))
+        let cleanups = &mut self.view.groups.cleanups;
+        let input = cleanups.keys().copied().find(|&input| self.partitions.hold(input))?;
+        cleanups.remove(&input).map(|action| (None, action))
     }
 
     pub(crate) fn next_timer(&self) -> Option<Instant> {
-        self.view.timers.first().filter(|_| self.view.caught_up).map(|&(due, _)| due)
+        self.view.groups.timers.first().filter(|_| self.view.is_caught_up()).map(|&(due, _)| due)
     }
 
     /// A group's action has ended. For a probe, `probed` is what it found.
-    pub(crate) fn done(&mut self, id: Id, probed: Option<Option<Ending>>, now: Instant) {
-        let in_doubt = self.busy.remove(&id).unwrap_or(true);
-        let Some(group) = self.view.groups.get_mut(&id) else { return };
-        if let (Some(ending), Standing::Unknown, false) = (probed, &group.standing, in_doubt) {
-            match ending {
-                None => group.standing = Standing::Open,
+    pub(crate) fn done(&mut self, id: Id, probed: Option<Option<DoneReason>>, now: Instant) {
+        let groups = &mut self.view.groups;
+        let in_doubt = groups.busy.remove(&id).unwrap_or(true);
+        let Some(group) = groups.by_id.get_mut(&id) else { return };
+        if let (Some(reason), BarrierState::Unknown, false) = (probed, &group.state, in_doubt) {
+            match reason {
+                None => group.state = BarrierState::Open,
                 // What it closed on has been cancelled, so the group may close once more.
-                Some(Ending::Closed(tip)) if self.forks.cancelled(tip) => {
-                    self.view.reopened.remove(&group.barrier);
+                Some(DoneReason::Closed(tip)) if self.view.forks.cancelled(tip) => {
+                    groups.reopened.remove(&group.barrier);
                     group.barrier = group.barrier.with("reopened");
-                    self.view.reopened.insert(group.barrier, id);
+                    groups.reopened.insert(group.barrier, id);
                 }
-                Some(_) => group.standing = Standing::Closed,
+                Some(_) => group.state = BarrierState::Closed,
             }
         }
-        if self.view.deferred.remove(&id) || probed.is_some() || in_doubt {
-            self.touch(id);
+        if groups.deferred.remove(&id) || probed.is_some() || in_doubt {
+            groups.touch(id);
         } else {
             // The watch should now show a change. If a wrong read made the action do nothing, none comes.
-            self.view.timers.insert((*group.timer.insert(now + SECOND_LOOK), id));
+            groups.set_timer(id, now + RECHECK_DELAY);
         }
-    }
-
-    pub(crate) fn groups(&self) -> Vec<Id> {
-        self.view.groups.keys().copied().collect()
     }
 
     fn attend(&mut self, id: Id, now: Instant) -> Option<Action> {
-        if !std::mem::take(&mut self.view.groups.get_mut(&id)?.changed) {
+        let groups = &mut self.view.groups;
+        let group = groups.by_id.get_mut(&id)?;
+        if !std::mem::take(&mut group.changed) {
             return None;
         }
-        if self.busy.contains_key(&id) {
-            self.view.deferred.insert(id);
+        if groups.busy.contains_key(&id) {
+            groups.deferred.insert(id);
             return None;
         }
-        let group = self.view.groups.get_mut(&id)?;
-        group.timer.take().map(|due| self.view.timers.remove(&(due, id)));
-        if group.inputs.is_empty()
-            && !matches!(group.standing, Standing::Deciding | Standing::Begun(_))
-        {
-            self.view.reopened.remove(&group.barrier);
-            self.view.groups.remove(&id);
-            self.view.deferred.remove(&id);
+        group.timer.take().map(|due| groups.timers.remove(&(due, id)));
+        let has_record = matches!(group.state, BarrierState::Deciding | BarrierState::Begun(_));
+        if group.inputs.is_empty() && !has_record {
+            groups.reopened.remove(&group.barrier);
+            groups.by_id.remove(&id);
+            groups.deferred.remove(&id);
             return None;
         }
-        if matches!(group.standing, Standing::Closed) {
+        if matches!(group.state, BarrierState::Closed) {
             // It may have closed on these very inputs, ahead of the view. So they only grow old.
-            let kept = |input: &Arc<Input>| {
-                Some((self.view.inputs.get(&input.id())?.kept?.block, input.id()))
-            };
-            self.view.kept.extend(group.inputs.iter().filter_map(kept));
+            let kept = |id| Some((groups.inputs.items().get(&id)?.kept?.block, id));
+            groups.kept.extend(group.inputs.iter().filter_map(|input| kept(input.id())));
         }
         if !self.partitions.hold(id) {
             return None;
         }
-        let is_judged = matches!(group.standing, Standing::Open | Standing::Begun(_));
+        let is_judged = matches!(group.state, BarrierState::Open | BarrierState::Begun(_));
         if let Some(due) = group.cooldown.filter(|&due| is_judged && now < due) {
-            self.view.timers.insert((*group.timer.insert(due), id));
+            groups.set_timer(id, due);
             return None;
         }
         let visits = Visits::default();
-        let step = self.judge(id, now, &visits);
-        self.view.groups.get_mut(&id)?.cooldown = cooldown::after(&step, &visits, now);
-        match step {
-            Step::Act(action) => return Some(action),
-            Step::Wait(_, Some(pause)) => {
-                let due = now.checked_add(pause)?;
-                self.view.timers.insert((due, id));
-                self.view.groups.get_mut(&id)?.timer = Some(due);
-            }
-            Step::Held(_) => drop(self.view.deferred.insert(id)),
-            Step::Wait(_, None) | Step::Idle => {}
+        let next = judge::judge(&self.view, id, now, &visits);
+        let groups = &mut self.view.groups;
+        groups.group(id).cooldown = cooldown::after(&next, &visits, now);
+        match next {
+            NextAction::Act(action) => return Some(action),
+            NextAction::Wait(_, Some(pause)) => groups.set_timer(id, now.checked_add(pause)?),
+            NextAction::Held(_) => drop(groups.deferred.insert(id)),
+            NextAction::Wait(_, None) | NextAction::Idle => {}
         }
         None
     }
 
     fn expire_kept(&mut self) {
-        let Some(&(newest, _)) = self.view.kept.last() else { return };
-        let horizon = newest.saturating_sub(self.pipeline.delivery.reorg_depth);
-        while let Some(&(_, id)) = self.view.kept.first().filter(|(block, _)| *block < horizon) {
-            self.view.kept.pop_first();
-            self.view.chores.insert(id, Action::Discard { inputs: vec![id], ending: Ending::Done });
+        let Groups { kept, cleanups, .. } = &mut self.view.groups;
+        let Some(&(newest, _)) = kept.last() else { return };
+        let horizon = newest.saturating_sub(self.view.pipeline.delivery.reorg_depth);
+        while let Some(&(_, input)) = kept.first().filter(|(block, _)| *block < horizon) {
+            kept.pop_first();
+            cleanups.insert(input, Action::Discard { input, reason: DoneReason::Done });
         }
     }
 }

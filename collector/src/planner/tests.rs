@@ -2,13 +2,13 @@ use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use proofmill_ledger::store::{Entry, Event};
-use proofmill_ledger::{Key, Kind, encode};
-use proofmill_pipeline::task::{Blocks, Lineage, Message, Share, State, Task};
+use proofmill_ledger::{Backpressure, Cancel, InputRange};
+use proofmill_pipeline::task::{Blocks, Lineage, Message, Share, State, Task, Tip};
+use proofmill_store::{Entry, Event, Key, Kind, Record, encode};
 use serde_json::json;
 
 use super::*;
-use crate::{Finish, Group, Outcome};
+use crate::{Finish, Group, Input, Outcome, Strategy};
 
 /// A collector that joins blocks in pairs.
 fn planner() -> Planner {
@@ -58,7 +58,7 @@ impl Strategy for Counting {
 
 fn cancel(planner: &mut Planner, fork: u32, from: u64) {
     let record = json!({ "fork": fork, "from": from, "mailbox_end": 0, "author": Id::named("a") });
-    put(planner, Key::named(Kind::Cancel, &fork.to_string()), record);
+    put(planner, Key::named(Cancel::KIND, &fork.to_string()), record);
 }
 
 fn put(planner: &mut Planner, key: Key, record: impl serde::Serialize) {
@@ -68,25 +68,18 @@ fn put(planner: &mut Planner, key: Key, record: impl serde::Serialize) {
 
 fn put_input(planner: &mut Planner, block: u64, state: State) {
     let (id, blocks, fork) =
-        (Id::named("input").nth(block), Blocks::one(block), planner.forks.of(block));
-    let lineage = Lineage {
-        blocks,
-        fork,
-        origin: id,
-        share: Share::WHOLE,
-        round: None,
-        partial: false,
-        trace: None,
-    };
+        (Id::named("input").nth(block), Blocks::one(block), planner.view.forks.of(block));
+    let (round, partial, trace) = Default::default();
+    let lineage = Lineage { blocks, fork, origin: id, share: Share::WHOLE, round, partial, trace };
     let (from, payload, attachments) = Default::default();
     let message = Message { id, queue: "blocks".to_owned(), from, lineage, payload, attachments };
     put(planner, Key::of(Kind::Input, "c", id), Task { state, ..Task::new(message) });
 }
 
-fn answer_probe(planner: &mut Planner, ending: Option<Ending>) {
+fn answer_probe(planner: &mut Planner, reason: Option<DoneReason>) {
     match planner.next(Instant::now()) {
         Some((Some(group), Action::Probe { .. })) => {
-            planner.done(group, Some(ending), Instant::now())
+            planner.done(group, Some(reason), Instant::now())
         }
         other => panic!("{other:?}"),
     }
@@ -95,28 +88,28 @@ fn answer_probe(planner: &mut Planner, ending: Option<Ending>) {
 #[test]
 fn a_group_that_waits_for_room_is_decided_once_there_is_some() {
     let mut planner = planner();
-    put(&mut planner, Key::sole(Kind::Pressure), json!({ "pairs": 0 }));
+    put(&mut planner, Backpressure::sole(), json!({ "pairs": 0 }));
     (2..4).for_each(|block| put_input(&mut planner, block, State::READY));
     answer_probe(&mut planner, None);
     assert!(planner.next(Instant::now()).is_none());
-    put(&mut planner, Key::sole(Kind::Pressure), Pressure::default());
+    put(&mut planner, Backpressure::sole(), Backpressure::default());
     assert!(matches!(planner.next(Instant::now()), Some((_, Action::Decide { .. }))));
 }
 
 #[test]
 fn a_lagging_view_does_not_discard_the_inputs_on_which_a_group_has_closed_again() {
     let (mut planner, tip) = (planner(), Tip { block: 1, fork: 0 });
-    planner.forks.begin(1, 1);
+    planner.view.forks.begin(1, 1);
     put_input(&mut planner, 0, State::Kept(tip));
-    answer_probe(&mut planner, Some(Ending::Closed(tip)));
-    answer_probe(&mut planner, Some(Ending::Closed(Tip { fork: 1, ..tip })));
+    answer_probe(&mut planner, Some(DoneReason::Closed(tip)));
+    answer_probe(&mut planner, Some(DoneReason::Closed(Tip { fork: 1, ..tip })));
     assert!(planner.next(Instant::now()).is_none());
 
     put_input(&mut planner, 100, State::Kept(Tip { block: 101, fork: 1 }));
-    let Some((_, Action::Discard { inputs, .. })) = planner.next(Instant::now()) else {
+    let Some((_, Action::Discard { input, .. })) = planner.next(Instant::now()) else {
         panic!("an input that no reorg can reach is still kept");
     };
-    assert_eq!(inputs, [Id::named("input").nth(0)]);
+    assert_eq!(input, Id::named("input").nth(0));
 }
 
 #[test]
@@ -124,14 +117,14 @@ fn an_input_is_grouped_once_however_many_reorgs_come_after_it() {
     let mut planner = replaying("strategy = 'counting'");
     (0..100).for_each(|block| put_input(&mut planner, block, State::READY));
     (1..=365).for_each(|fork| cancel(&mut planner, fork, 99));
-    put(&mut planner, Key::sole(Kind::Extent), Extent::default());
+    put(&mut planner, Key::sole(InputRange::KIND), InputRange::default());
     planner.observe(&Event::CaughtUp, Instant::now()).unwrap();
     cancel(&mut planner, 366, 98);
     assert_eq!(ROUTED.get(), 99);
 
     answer_probe(&mut planner, None);
     let discarded = std::iter::from_fn(|| match planner.next(Instant::now())? {
-        (_, Action::Discard { inputs, ending: Ending::Cancelled }) => Some(inputs[0]),
+        (_, Action::Discard { input, reason: DoneReason::Cancelled }) => Some(input),
         other => panic!("{other:?}"),
     });
     let cancelled = [98, 99].map(|block| Id::named("input").nth(block));

@@ -1,225 +1,172 @@
-//! Keeping the planner's picture of the inputs and barriers up to date.
+//! Sorting what the watch shows into groups.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use proofmill_ledger::store::{Event, Revision};
-use proofmill_ledger::{Cancel, Ending, Error, Extent, Kind, Result, Versioned};
-use proofmill_pipeline::file::Strategy;
-use proofmill_pipeline::task::{Id, State, Task, Tip};
+use proofmill_ledger::{Backpressure, Cancel, DoneReason, InputRange};
+use proofmill_pipeline::file::{self, Collector, Pipeline};
+use proofmill_pipeline::task::{Forks, Id, State, Task};
+use proofmill_store::{Error, Event, Kind, Record, Result};
 use tokio::time::Instant;
 
-use super::{Action, Planner};
-use crate::barrier::{Barrier, Progress};
-use crate::strategy::Input;
+use super::action::Action;
+use super::groups::{BarrierState, Groups, InputEntry};
+use crate::strategy::{Input, Strategies, Strategy};
 
-/// All that a replay builds anew.
-#[derive(Default)]
 pub(super) struct View {
-    pub caught_up: bool,
-    pub inputs: BTreeMap<Id, Known>,
-    pub groups: BTreeMap<Id, GroupState>,
-    /// The groups whose barrier no longer has the group's own id, by that barrier.
-    pub reopened: BTreeMap<Id, Id>,
-    /// The inputs that a reorg may need again, by the highest block of their output.
-    pub kept: BTreeSet<(u64, Id)>,
-    /// What is to be done with inputs that belong to no group.
-    pub chores: BTreeMap<Id, Action>,
-    /// The groups to judge, oldest block first.
-    pub changed: BTreeSet<(u64, Id)>,
-    /// The groups to judge again once their action has ended, or their output queue has room.
-    pub deferred: BTreeSet<Id>,
-    pub timers: BTreeSet<(Instant, Id)>,
+    pub pipeline: Arc<Pipeline>,
+    pub collector: Collector,
+    queues: Vec<Arc<str>>,
+    strategies: Strategies,
+    pub strategy: Box<dyn Strategy>,
+    pub range: InputRange,
+    pub forks: Forks,
+    pub pressure: Backpressure,
+    pub groups: Groups,
 }
 
-pub(super) struct Known {
-    pub input: Arc<Input>,
-    pub kept: Option<Tip>,
-    pub group: Option<Id>,
-}
+impl View {
+    pub(super) fn new(
+        pipeline: Arc<Pipeline>,
+        collector: Collector,
+        strategies: Strategies,
+    ) -> Result<Self> {
+        let (range, forks, pressure, groups) = Default::default();
+        let strategy = strategies.build(&pipeline, &collector, &range).map_err(Error::Unusable)?;
+        let queues = collector.all_inputs().map(|queue| queue.as_str().into()).collect();
+        Ok(Self {
+            pipeline,
+            collector,
+            queues,
+            strategies,
+            strategy,
+            range,
+            forks,
+            pressure,
+            groups,
+        })
+    }
 
-pub(super) struct GroupState {
-    pub inputs: BTreeSet<Arc<Input>>,
-    pub last_arrival: Option<Instant>,
-    pub barrier: Id,
-    pub standing: Standing,
-    pub timer: Option<Instant>,
-    /// Whether it has been touched since it was last attended to.
-    pub changed: bool,
-    /// It is not judged again before this.
-    pub cooldown: Option<Instant>,
-}
+    pub(super) fn is_caught_up(&self) -> bool {
+        self.groups.inputs.is_caught_up()
+    }
 
-pub(super) enum Standing {
-    Unknown,
-    /// Nothing has been decided.
-    Open,
-    Deciding,
-    Begun(Box<Versioned<Progress>>),
-    Closed,
-}
-
-impl Planner {
-    pub(crate) fn observe(&mut self, event: &Event, now: Instant) -> Result<()> {
+    pub(super) fn observe(&mut self, event: &Event, now: Instant) -> Result<()> {
+        let groups = &mut self.groups;
         match event {
             Event::Reset => {
-                self.view = View::default();
-                self.busy.values_mut().for_each(|in_doubt| *in_doubt = true);
+                *groups = Groups { busy: std::mem::take(&mut groups.busy), ..Groups::default() };
+                groups.doubt_actions();
             }
             Event::CaughtUp => {
-                self.view.caught_up = true;
+                self.observe_input(event, now)?;
                 self.regroup(|_| true);
             }
             Event::Put(entry) => match entry.key.kind {
-                Kind::Cancel => self.cancel(&entry.decode()?),
-                Kind::Extent => self.set_extent(entry.decode()?)?,
-                Kind::Pressure => {
+                Cancel::KIND => self.cancel(&entry.decode()?),
+                InputRange::KIND => self.set_range(entry.decode()?)?,
+                Backpressure::KIND => {
                     self.pressure = entry.decode()?;
-                    std::mem::take(&mut self.view.deferred)
-                        .into_iter()
-                        .for_each(|group| self.touch(group));
+                    let deferred = std::mem::take(&mut groups.deferred);
+                    deferred.into_iter().for_each(|id| groups.touch(id));
                 }
                 _ if entry.key.reader != self.collector.name => {}
-                Kind::Input => self.put_input(entry.key.id, entry.decode()?, entry.revision, now),
-                _ => self.put_barrier(entry.key.id, entry.decode()?, entry.revision),
+                Kind::Input => self.observe_input(event, now)?,
+                _ => groups.put_barrier(entry.key.id, entry.decode()?, entry.revision),
             },
             Event::Removed(key, _) if key.reader != self.collector.name => {}
-            Event::Removed(key, _) if key.kind == Kind::Input => drop(self.take_input(key.id)),
+            Event::Removed(key, _) if key.kind == Kind::Input => self.observe_input(event, now)?,
             Event::Removed(key, _) => {
-                self.doubt(self.view.reopened.get(&key.id).copied().unwrap_or(key.id))
+                groups.doubt(groups.reopened.get(&key.id).copied().unwrap_or(key.id))
             }
         }
         Ok(())
     }
 
-    pub(super) fn touch(&mut self, id: Id) {
-        if let Some(group) = self.view.groups.get_mut(&id) {
-            group.changed = true;
-            self.view
-                .changed
-                .insert((group.inputs.first().map_or(0, |input| input.blocks().first), id));
+    pub(super) fn mark_dead(&self, inputs: Vec<Id>, reason: String) -> Action {
+        Action::MarkDead { inputs, reason, forks: self.forks.clone() }
+    }
+
+    fn observe_input(&mut self, event: &Event, now: Instant) -> Result<()> {
+        let changes = self.groups.inputs.apply(event, |entry| {
+            let task: Task = entry.decode()?;
+            let kept = match task.state {
+                State::Ready { .. } => None,
+                State::Kept(tip) => Some(tip),
+                _ => return Ok(None),
+            };
+            let input = Arc::new(Input::new(entry.key.id, task, entry.revision, &self.queues, now));
+            Ok(Some(InputEntry { input, kept, group: None }))
+        })?;
+        for (id, before) in changes {
+            before.inspect(|before| self.groups.unlink(id, before));
+            // Its place depends on the cancels and the range, which a replay may bring later.
+            if self.is_caught_up() {
+                self.place(id);
+            }
         }
+        Ok(())
     }
 
-    /// The group's barrier must be probed before anything else is done.
-    pub(super) fn doubt(&mut self, id: Id) {
-        self.busy.entry(id).and_modify(|in_doubt| *in_doubt = true);
-        self.view.groups.entry(id).and_modify(|group| group.standing = Standing::Unknown);
-        self.touch(id);
-    }
-
-    fn group(&mut self, id: Id) -> &mut GroupState {
-        let (inputs, last_arrival, timer, changed, cooldown) = Default::default();
-        self.view.groups.entry(id).or_insert(GroupState {
-            inputs,
-            last_arrival,
-            barrier: id,
-            standing: Standing::Unknown,
-            timer,
-            changed,
-            cooldown,
-        })
-    }
-
-    fn put_barrier(&mut self, id: Id, barrier: Barrier, revision: Revision) {
-        if id != barrier.group {
-            self.view.reopened.insert(id, barrier.group);
-        }
-        let group = self.group(barrier.group);
-        group.barrier = id;
-        group.standing = match barrier.pending {
-            Some(_) => Standing::Deciding,
-            None => Standing::Begun(Versioned { record: barrier.progress, revision }.into()),
-        };
-        self.touch(barrier.group);
-    }
-
-    fn put_input(&mut self, id: Id, task: Task, revision: Revision, now: Instant) {
-        self.take_input(id);
-        let kept = match task.state {
-            State::Ready { .. } => None,
-            State::Kept(tip) => Some(tip),
-            _ => return,
-        };
-        let input = Arc::new(Input::new(id, task, revision, &self.queues, now));
-        if self.view.caught_up {
-            self.place(input, kept);
-        } else {
-            // Its place depends on the cancels and the extent, which a replay may bring later.
-            self.view.inputs.insert(id, Known { input, kept, group: None });
-        }
-    }
-
-    fn place(&mut self, input: Arc<Input>, kept: Option<Tip>) {
-        let (id, mut group) = (input.id(), None);
+    fn place(&mut self, id: Id) {
+        let Some(InputEntry { input, kept, .. }) = self.groups.input(id).cloned() else { return };
+        let mut group = None;
         if self.forks.cancelled(input.lineage.tip()) {
-            self.view
-                .chores
-                .insert(id, Action::Discard { inputs: vec![id], ending: Ending::Cancelled });
+            let discard = Action::Discard { input: id, reason: DoneReason::Cancelled };
+            self.groups.cleanups.insert(id, discard);
         } else if let Some(tip) = kept.filter(|&tip| !self.forks.cancelled(tip)) {
-            self.view.kept.insert((tip.block, id));
+            self.groups.kept.insert((tip.block, id));
         } else {
             match self.strategy.routing_key(&input) {
                 Ok(key) => group = Some(Id::named("group").with(&self.collector.name).with(key)),
-                Err(reason) => drop(self.view.chores.insert(id, self.set_aside(vec![id], reason))),
+                Err(reason) => {
+                    drop(self.groups.cleanups.insert(id, self.mark_dead(vec![id], reason)))
+                }
             }
         }
         if let Some(id) = group {
-            let group = self.group(id);
+            let group = self.groups.group(id);
             group.last_arrival = group.last_arrival.max(Some(input.arrived));
             group.inputs.insert(input.clone());
-            self.touch(id);
+            self.groups.touch(id);
         }
-        self.view.inputs.insert(id, Known { input, kept, group });
-    }
-
-    fn take_input(&mut self, id: Id) -> Option<Known> {
-        let known = self.view.inputs.remove(&id)?;
-        self.view.chores.remove(&id);
-        known.kept.map(|tip| self.view.kept.remove(&(tip.block, id)));
-        if let Some(group) = known.group {
-            self.touch(group);
-            self.group(group).inputs.remove(&known.input);
-        }
-        Some(known)
+        self.groups.inputs.set(id, Some(InputEntry { input, kept, group }));
     }
 
     fn cancel(&mut self, cancel: &Cancel) {
         self.forks.begin(cancel.fork, cancel.from);
-        if !self.view.caught_up {
+        if !self.is_caught_up() {
             return;
         }
         let forks = self.forks.clone();
-        self.regroup(|Known { input, kept, .. }| {
+        self.regroup(|InputEntry { input, kept, .. }| {
             forks.cancelled(input.lineage.tip()) || kept.is_some_and(|tip| forks.cancelled(tip))
         });
-        self.busy.values_mut().for_each(|in_doubt| *in_doubt = true);
-        for id in self.groups() {
-            match self.view.groups[&id].standing {
-                Standing::Closed => self.doubt(id),
-                _ => self.touch(id),
+        self.groups.doubt_actions();
+        for id in self.groups.ids() {
+            match self.groups.by_id[&id].state {
+                BarrierState::Closed => self.groups.doubt(id),
+                _ => self.groups.touch(id),
             }
         }
     }
 
-    fn set_extent(&mut self, extent: Extent) -> Result<()> {
-        self.extent = extent;
-        if matches!(self.collector.strategy, Strategy::Sequential { .. }) {
-            let built = self.strategies.build(&self.pipeline, &self.collector, &self.extent);
+    fn set_range(&mut self, range: InputRange) -> Result<()> {
+        self.range = range;
+        if matches!(self.collector.strategy, file::Strategy::Sequential { .. }) {
+            let built = self.strategies.build(&self.pipeline, &self.collector, &self.range);
             self.strategy = built.map_err(Error::Unusable)?;
         }
-        if self.view.caught_up {
+        if self.is_caught_up() {
             self.regroup(|_| true);
         }
         Ok(())
     }
 
-    fn regroup(&mut self, concerned: impl Fn(&Known) -> bool) {
-        let inputs = self.view.inputs.iter().filter(|(_, known)| concerned(known));
+    fn regroup(&mut self, concerned: impl Fn(&InputEntry) -> bool) {
+        let inputs = self.groups.inputs.items().iter().filter(|(_, entry)| concerned(entry));
         for id in inputs.map(|(&id, _)| id).collect::<Vec<_>>() {
-            if let Some(Known { input, kept, .. }) = self.take_input(id) {
-                self.place(input, kept);
-            }
+            self.groups.unlink(id, &self.groups.inputs.items()[&id].clone());
+            self.place(id);
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use proofmill_pipeline::task::{Blocks, Share};
 
-use super::Input;
+use super::input::Input;
 
 /// What `inputs`, all of the same blocks, come to.
 pub(super) fn share<'a>(inputs: impl IntoIterator<Item = &'a Input>) -> Share {
@@ -16,9 +16,9 @@ pub(super) fn share<'a>(inputs: impl IntoIterator<Item = &'a Input>) -> Share {
 /// Of sorted inputs with the same blocks and queue, all that descend from one submitted task.
 pub(super) fn whole<'a>(inputs: impl IntoIterator<Item = &'a Input>) -> Option<Vec<&'a Input>> {
     let mut families = BTreeMap::<_, Vec<&Input>>::new();
-    inputs
-        .into_iter()
-        .for_each(|input| families.entry(input.lineage.origin).or_default().push(input));
+    for input in inputs {
+        families.entry(input.lineage.origin).or_default().push(input);
+    }
     let complete = families.into_values().filter(|family| share(family.iter().copied()).is_whole());
     let mut first = complete.min_by_key(|family| family.iter().map(|input| input.since).max())?;
     first.dedup_by_key(|input| input.lineage.share);
@@ -32,10 +32,8 @@ pub(super) fn cells<'a>(
     let mut inputs = inputs.peekable();
     std::iter::from_fn(move || {
         let blocks = inputs.peek()?.blocks();
-        Some((
-            blocks,
-            std::iter::from_fn(|| inputs.next_if(|input| input.blocks() == blocks)).collect(),
-        ))
+        let cell = std::iter::from_fn(|| inputs.next_if(|input| input.blocks() == blocks));
+        Some((blocks, cell.collect()))
     })
 }
 

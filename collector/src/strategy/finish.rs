@@ -2,7 +2,7 @@
 
 use proofmill_pipeline::task::{Blocks, Id, Share};
 
-use super::Input;
+use super::input::Input;
 
 /// Which inputs go on, and what then happens to their group.
 #[derive(Debug)]
@@ -38,7 +38,7 @@ pub(crate) struct Emission {
 impl Finish {
     /// Emits `inputs` as one array, and closes the group: any other input with its key is late.
     pub fn group<'a>(inputs: impl IntoIterator<Item = &'a Input>) -> Self {
-        Self { emissions: Emission::array(inputs).into_iter().collect(), then: Then::Close }
+        Self::close(Emission::array(inputs))
     }
 
     /// Emits `inputs` as one array, and moves the group's [next block](crate::Group::next_block) past them.
@@ -54,6 +54,10 @@ impl Finish {
     /// Makes the output stand for these blocks, even those that no input covers.
     pub fn covering(self, blocks: Blocks) -> Self {
         self.each(|emission| emission.blocks = emission.blocks.join(blocks))
+    }
+
+    pub(crate) fn close(emissions: impl IntoIterator<Item = Emission>) -> Self {
+        Self { emissions: emissions.into_iter().collect(), then: Then::Close }
     }
 
     fn each(mut self, change: impl FnMut(&mut Emission)) -> Self {
@@ -74,14 +78,8 @@ impl Emission {
     pub(crate) fn in_order(inputs: &[&Input]) -> Option<Self> {
         let blocks = inputs.iter().map(|input| input.blocks()).reduce(Blocks::join)?;
         let members = inputs.iter().map(|input| input.id()).collect();
-        Some(Self {
-            members,
-            as_array: true,
-            blocks,
-            share: Share::WHOLE,
-            partial: false,
-            queue: None,
-        })
+        let share = Share::WHOLE;
+        Some(Self { members, as_array: true, blocks, share, partial: false, queue: None })
     }
 
     pub(crate) fn unchanged(input: &Input) -> Self {

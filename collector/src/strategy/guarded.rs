@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use proofmill_pipeline::json::escaped;
 
-use super::{Group, Input, Outcome, Strategy};
+use crate::{Group, Input, Outcome, Strategy};
 
 /// In characters. The message is stored with each input.
 const LONGEST_MESSAGE: usize = 300;

@@ -11,7 +11,7 @@ use proofmill_pipeline::json::printable;
 use proofmill_pipeline::task::{Blocks, Id, Lineage, Share, Task};
 use tokio::time::Instant;
 
-use super::Waiting;
+use super::waiting::Waiting;
 
 /// A message that waits at a collector.
 #[derive(Debug)]
@@ -73,7 +73,7 @@ impl Input {
         self.fields.iter().find(|(field, _)| field == name).map(|(_, value)| value.as_str())
     }
 
-    /// A [field](Self::field) as a `T`. The error is fit to be the reason for setting the input aside.
+    /// A [field](Self::field) as a `T`. The error is fit to be the reason for making the input dead.
     pub fn parse<T: FromStr<Err: std::fmt::Display>>(&self, name: &str) -> Result<T, String> {
         let shown = printable(name);
         let text = self.field(name).ok_or_else(|| format!("it has no field `{shown}`"))?;
@@ -183,4 +183,18 @@ impl<'a> Group<'a> {
     ) -> impl Iterator<Item = &'a Input> + Clone + use<'a> {
         self.inputs().filter(move |input| input.queue() == queue)
     }
+}
+
+/// The `count` inputs that were stored first, or else what is lacking.
+pub(super) fn earliest<'a>(
+    inputs: impl Iterator<Item = &'a Input>,
+    count: usize,
+) -> Result<Vec<&'a Input>, String> {
+    let mut inputs: Vec<_> = inputs.filter(|input| !input.is_empty()).collect();
+    if let lack @ 1.. = count.saturating_sub(inputs.len()) {
+        return Err(format!("{lack} more input{}", if lack == 1 { "" } else { "s" }));
+    }
+    inputs.sort_by_key(|input| input.since);
+    inputs.truncate(count);
+    Ok(inputs)
 }

@@ -6,8 +6,10 @@ use proofmill_pipeline::file::{Count, Quiet};
 use proofmill_pipeline::json::printable;
 use proofmill_pipeline::task::{Blocks, Share};
 
+use super::input::earliest;
 use super::proposed::Proposals;
-use super::{Emission, Finish, Group, Input, Outcome, Strategy, Then, cover, plural};
+use super::{Emission, cover};
+use crate::{Finish, Group, Input, Outcome, Strategy};
 
 pub(super) struct Match {
     pub queues: Vec<String>,
@@ -48,30 +50,21 @@ impl Strategy for Match {
             Count::FanOut => self.fan_out(group),
             _ if self.is_void(group) => {
                 let share = cover::share(group.inputs());
-                let nothing = Emission::array(group.inputs()).map(|emission| Emission {
-                    as_array: false,
-                    share,
-                    ..emission
-                });
-                let emissions = nothing.into_iter().collect();
-                return Outcome::Finished(Finish { emissions, then: Then::Close });
+                let all = Emission::array(group.inputs());
+                let nothing = all.map(|all| Emission { as_array: false, share, ..all });
+                return Outcome::Finished(Finish::close(nothing));
             }
-            Count::Total(count) => {
-                earliest(group.inputs(), count.get() as usize).map_err(|lack| plural(lack, "input"))
-            }
+            Count::Total(count) => earliest(group.inputs(), count.get() as usize),
             Count::PerQueue(counts) => {
                 let each = counts.iter().map(|(queue, count)| {
                     let selected = earliest(group.of_queue(queue), count.get() as usize);
-                    selected.map_err(|lack| format!("{} on `{queue}`", plural(lack, "input")))
+                    selected.map_err(|lack| format!("{lack} on `{queue}`"))
                 });
                 each.collect::<Result<Vec<_>, _>>().map(|each| each.concat())
             }
             Count::Proposal { queue, field } => {
-                let proposals = Proposals {
-                    queue: queue.clone(),
-                    field: field.clone(),
-                    queues: self.queues.clone(),
-                };
+                let (queue, field) = (queue.clone(), field.clone());
+                let proposals = Proposals { queue, field, queues: self.queues.clone() };
                 match proposals.judge_labelled(group) {
                     Ok(selected) => selected,
                     Err(skip) => return skip,
@@ -83,11 +76,10 @@ impl Strategy for Match {
             Err(what) => {
                 let label = group.inputs().find_map(|input| self.label(input).ok().flatten());
                 let label = label.filter(|_| self.count != Count::FanOut && !self.by_block_field);
-                let of = label
-                    .map(|label| format!(" for the group {}", printable(&label)))
-                    .unwrap_or_default();
-                let waiting = group.waiting_for(what + &of);
-                waiting.until(self.quiet, group.quiet(), group.inputs(), |come| self.finish(come))
+                let of = label.map(|label| format!(" for the group {}", printable(&label)));
+                let waiting = group.waiting_for(what + &of.unwrap_or_default());
+                let partial = |come| self.finish(come);
+                Outcome::until(waiting, self.quiet, group.quiet(), group.inputs(), partial)
             }
         }
     }
@@ -155,10 +147,8 @@ impl Match {
         let mut labelled = BTreeMap::<_, Vec<&Input>>::new();
         let any_label = inputs.iter().find_map(|input| self.label(input).ok().flatten());
         for &input in &inputs {
-            labelled
-                .entry(self.label(input).ok().flatten().or(any_label.clone()))
-                .or_default()
-                .push(input);
+            let label = self.label(input).ok().flatten().or(any_label.clone());
+            labelled.entry(label).or_default().push(input);
         }
         let mut groups: Vec<_> = labelled.into_values().collect();
         groups.sort_by_key(|group| group.iter().map(|input| input.place()).min());
@@ -173,25 +163,9 @@ impl Match {
                 && !whole_block
                 && within_blocks
                 && !self.takes_whole_fan_out(group[0]);
-            Some(Emission {
-                share: if is_part { cover::share(group) } else { shares.next()? },
-                ..emission
-            })
+            let share = if is_part { cover::share(group) } else { shares.next()? };
+            Some(Emission { share, ..emission })
         };
-        Finish { emissions: groups.into_iter().filter_map(emit).collect(), then: Then::Close }
+        Finish::close(groups.into_iter().filter_map(emit))
     }
-}
-
-/// The `count` inputs that were stored first, or else how many are lacking.
-pub(super) fn earliest<'a>(
-    inputs: impl Iterator<Item = &'a Input>,
-    count: usize,
-) -> Result<Vec<&'a Input>, usize> {
-    let mut inputs: Vec<_> = inputs.filter(|input| !input.is_empty()).collect();
-    if inputs.len() < count {
-        return Err(count - inputs.len());
-    }
-    inputs.sort_by_key(|input| input.since);
-    inputs.truncate(count);
-    Ok(inputs)
 }

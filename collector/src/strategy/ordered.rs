@@ -2,7 +2,8 @@
 
 use proofmill_pipeline::task::Blocks;
 
-use super::{Emission, Finish, Group, Input, Outcome, Strategy, Then, cover};
+use super::{Emission, Then, cover};
+use crate::{Finish, Group, Input, Outcome, Strategy};
 
 /// A backlog is released in decisions of about this many messages.
 const RELEASED_AT_ONCE: usize = 64;
@@ -17,12 +18,8 @@ impl Strategy for Ordered {
         let behind: Vec<_> =
             group.inputs().take_while(|input| input.blocks().first < next).map(Input::id).collect();
         if !behind.is_empty() {
-            return Outcome::Skip(
-                behind,
-                format!(
-                    "it is a repeat, or is before the first block: the next to be released is {next}"
-                ),
-            );
+            let why = "it is a repeat, or is before the first block";
+            return Outcome::Skip(behind, format!("{why}: the next to be released is {next}"));
         }
 
         let mut emissions = Vec::new();

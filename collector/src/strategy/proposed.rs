@@ -5,8 +5,9 @@ use std::time::Duration;
 use proofmill_pipeline::file::Quiet;
 use proofmill_pipeline::json::printable;
 
-use super::matching::earliest;
-use super::{Finish, Group, Input, Outcome, Strategy, Waiting, cover, plural};
+use super::cover;
+use super::input::earliest;
+use crate::{Finish, Group, Input, Outcome, Strategy, Waiting};
 
 /// The members of a complete group, or else what it lacks.
 type Selected<'a> = Result<Vec<&'a Input>, String>;
@@ -18,7 +19,7 @@ pub(super) struct Proposals {
 }
 
 impl Proposals {
-    /// Judges a group whose inputs share a label. An error is an outcome that sets some of them aside.
+    /// Judges a group whose inputs share a label. An error is an outcome that skips some of them.
     pub(super) fn judge_labelled<'a>(&self, group: &Group<'a>) -> Result<Selected<'a>, Outcome> {
         let (proposals, others): (Vec<_>, Vec<_>) =
             group.inputs().partition(|input| input.queue() == self.queue);
@@ -26,14 +27,11 @@ impl Proposals {
             return Ok(Err(format!("a proposal on `{}`", self.queue)));
         };
         let blocks = proposal.blocks();
-        let strays: Vec<_> = others
-            .iter()
-            .filter(|input| !blocks.contains(input.blocks()))
-            .map(|input| input.id())
-            .collect();
+        let mut strays = others.clone();
+        strays.retain(|input| !blocks.contains(input.blocks()));
         // A proposal that was submitted for one block says nothing of the range that it stands for.
         if blocks.first < blocks.last && !strays.is_empty() {
-            return Err(Outcome::Skip(strays, format!("its group's proposal is for {blocks}")));
+            return Err(Outcome::skip(strays, format!("its group's proposal is for {blocks}")));
         }
         self.select(proposal, &others)
     }
@@ -45,16 +43,12 @@ impl Proposals {
     ) -> Result<Selected<'a>, Outcome> {
         let selected = match &self.field {
             Some(field) => {
-                let count = proposal.field(field).and_then(|count| count.parse().ok()).ok_or_else(
-                    || {
-                        let reason = format!(
-                            "the proposal's `{}` is missing, or is not a count",
-                            printable(field)
-                        );
-                        Outcome::Skip(vec![proposal.id()], reason)
-                    },
-                )?;
-                earliest(others.iter().copied(), count).map_err(|lack| plural(lack, "input"))
+                let Some(count) = proposal.field(field).and_then(|count| count.parse().ok()) else {
+                    let field = printable(field);
+                    let reason = format!("the proposal's `{field}` is missing, or is not a count");
+                    return Err(Outcome::skip([proposal], reason));
+                };
+                earliest(others.iter().copied(), count)
             }
             None => {
                 let queues = self.queues.iter().filter(|queue| **queue != self.queue);
@@ -96,7 +90,7 @@ impl Strategy for ByRange {
             let quiet_for = members.clone().map(|input| group.age(input)).min().unwrap_or_default();
             let waiting =
                 Waiting::new(blocks.first, format!("{what}, for the proposal of {blocks}"));
-            match waiting.clone().until(self.quiet, quiet_for, members, Finish::batch) {
+            match Outcome::until(waiting.clone(), self.quiet, quiet_for, members, Finish::batch) {
                 Outcome::InProgress(_) => {}
                 Outcome::Postpone(_, left) => wake_in(left),
                 ended => return ended,

@@ -2,12 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use proofmill_ledger::Extent;
+use proofmill_ledger::InputRange;
 use proofmill_pipeline::file::{self, Collector, Count, Pipeline};
 use serde::de::DeserializeOwned;
 
+use super::contract::{Outcome, Strategy};
 use super::guarded::{Guarded, catch_panic};
-use super::{Group, Outcome, Strategy, matching, ordered, proposed, sequential, tree};
+use super::input::Group;
+use super::matching::Match;
+use super::ordered::Ordered;
+use super::proposed::{ByRange, Proposals};
+use super::sequential::Sequential;
+use super::tree::Tree;
 
 type Factory = fn(&serde_json::Value) -> Result<Box<dyn Strategy>, serde_json::Error>;
 
@@ -29,11 +35,8 @@ impl Strategies {
 
     /// Says why a collector of `pipeline` cannot be served by this binary, if one cannot.
     pub fn check(&self, pipeline: &Pipeline) -> Result<(), String> {
-        let extent = Extent::default();
-        pipeline
-            .collectors
-            .iter()
-            .try_for_each(|collector| self.build(pipeline, collector, &extent).map(drop))
+        let range = InputRange::default();
+        pipeline.collectors.iter().try_for_each(|it| self.build(pipeline, it, &range).map(drop))
     }
 
     /// With a placeholder for each strategy of `pipeline` that this binary lacks. For looking only.
@@ -51,7 +54,7 @@ impl Strategies {
         &self,
         pipeline: &Pipeline,
         collector: &Collector,
-        extent: &Extent,
+        range: &InputRange,
     ) -> Result<Box<dyn Strategy>, String> {
         let queues = collector.inputs.clone();
         Ok(match collector.strategy.clone() {
@@ -60,44 +63,29 @@ impl Strategies {
                 group_by: None,
                 quiet,
                 ..
-            } => Box::new(proposed::ByRange {
-                proposals: proposed::Proposals { queue, field: None, queues },
-                quiet,
-            }),
+            } => Box::new(ByRange { proposals: Proposals { queue, field: None, queues }, quiet }),
             file::Strategy::Match { count, group_by, same_block, quiet } => {
                 let by_block_field =
                     group_by.as_ref().is_some_and(|field| pipeline.is_block_field(field));
-                Box::new(matching::Match {
-                    queues,
-                    count,
-                    group_by,
-                    by_block_field,
-                    same_block,
-                    quiet,
-                })
+                Box::new(Match { queues, count, group_by, by_block_field, same_block, quiet })
             }
             file::Strategy::Sequential { count, first_block, quiet } => {
                 let origin =
-                    first_block.unwrap_or(if extent.ends.is_empty() { 0 } else { extent.first });
-                Box::new(sequential::Sequential {
-                    queues,
-                    count: count.get().into(),
-                    origin,
-                    ends: extent.ends.clone(),
-                    quiet,
-                })
+                    first_block.unwrap_or(if range.ends.is_empty() { 0 } else { range.first });
+                let (count, ends) = (count.get().into(), range.ends.clone());
+                Box::new(Sequential { queues, count, origin, ends, quiet })
             }
-            file::Strategy::Ordered { .. } => Box::new(ordered::Ordered { queues }),
+            file::Strategy::Ordered { .. } => Box::new(Ordered { queues }),
             file::Strategy::Tree { count, merge } => {
-                Box::new(tree::Tree { count: count.get() as usize, merge })
+                Box::new(Tree { count: count.get() as usize, merge })
             }
             file::Strategy::Custom { name, options, .. } => {
                 let at = &collector.name;
-                let factory = self.0.get(&name);
-                let factory = factory.ok_or(format!(
+                let missing = format!(
                     "collector {at}: this binary has no strategy `{}`",
                     name.escape_debug()
-                ))?;
+                );
+                let factory = self.0.get(&name).ok_or(missing)?;
                 let built = catch_panic(|| factory(&options).map_err(|cause| cause.to_string()));
                 built.flatten().map_err(|cause| {
                     format!("collector {at}: its options do not suit `{name}`: {cause}")

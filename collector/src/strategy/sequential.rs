@@ -3,7 +3,8 @@
 use proofmill_pipeline::file::Quiet;
 use proofmill_pipeline::task::Blocks;
 
-use super::{Finish, Group, Input, Outcome, Strategy, cover};
+use super::cover;
+use crate::{Finish, Group, Input, Outcome, Strategy};
 
 pub(super) struct Sequential {
     pub queues: Vec<String>,
@@ -42,12 +43,12 @@ impl Strategy for Sequential {
         let run = self.run(group.oldest_block());
         match cover::tiling_of_all(group.inputs(), self.queues.iter(), run) {
             Ok(inputs) => Outcome::Finished(Finish::group(inputs)),
-            Err((block, what)) => group
-                .waiting_for(format!("{what}, to complete the group of {run}"))
-                .lacking(block)
-                .until(self.quiet, group.quiet(), group.inputs(), |come| {
-                    Finish::group(come).covering(run)
-                }),
+            Err((block, what)) => {
+                let waiting = group.waiting_for(format!("{what}, to complete the group of {run}"));
+                let partial = |come| Finish::group(come).covering(run);
+                let waiting = waiting.lacking(block);
+                Outcome::until(waiting, self.quiet, group.quiet(), group.inputs(), partial)
+            }
         }
     }
 }

@@ -2,7 +2,8 @@
 
 use proofmill_pipeline::file::Merge;
 
-use super::{Emission, Finish, Group, Input, Outcome, Strategy, Then, cover};
+use super::{Emission, Then, cover};
+use crate::{Finish, Group, Input, Outcome, Strategy};
 
 pub(super) struct Tree {
     pub count: usize,
@@ -17,23 +18,15 @@ impl Strategy for Tree {
     fn judge(&self, group: &Group) -> Outcome {
         let mut parts: Vec<_> = group.inputs().collect();
         parts.sort_by_key(|part| (part.lineage.share, part.since));
-        if let Some(pair) =
-            parts.windows(2).find(|pair| pair[0].lineage.share == pair[1].lineage.share)
-        {
-            return Outcome::Skip(
-                vec![pair[1].id()],
-                "the tree already has this part of the fan-out".to_owned(),
-            );
+        let repeat = parts.windows(2).find(|pair| pair[0].lineage.share == pair[1].lineage.share);
+        if let Some(pair) = repeat {
+            return Outcome::skip([pair[1]], "the tree already has this part of the fan-out");
         }
 
         let all_here = cover::share(parts.iter().copied()).is_whole();
         if all_here && proofs(&parts) <= 1 {
-            let last =
-                Emission::in_order(&parts).map(|emission| Emission { as_array: false, ..emission });
-            return Outcome::Finished(Finish {
-                emissions: last.into_iter().collect(),
-                then: Then::Close,
-            });
+            let last = Emission::in_order(&parts).map(|it| Emission { as_array: false, ..it });
+            return Outcome::Finished(Finish::close(last));
         }
         // Fewer than `count` are merged only when no other part can come.
         let count = if all_here { self.count.min(proofs(&parts)) } else { self.count };
@@ -41,9 +34,8 @@ impl Strategy for Tree {
             parts.chunk_by(|left, right| left.lineage.share.precedes(right.lineage.share));
         let emissions: Vec<_> = neighbours.flat_map(|run| self.merges(run, count)).collect();
         if emissions.is_empty() {
-            return Outcome::InProgress(
-                group.waiting_for("the rest of its fan-out, to merge with"),
-            );
+            let waiting = group.waiting_for("the rest of its fan-out, to merge with");
+            return Outcome::InProgress(waiting);
         }
         Outcome::Finished(Finish { emissions, then: Then::Continue })
     }
@@ -57,13 +49,9 @@ impl Tree {
             seen += 1;
             if seen % count == 0 {
                 let parts = &run[std::mem::replace(&mut start, end + 1)..=end];
-                let (share, queue) =
-                    (cover::share(parts.iter().copied()), Some(self.merge.input.clone()));
-                merges.extend(Emission::in_order(parts).map(|emission| Emission {
-                    share,
-                    queue,
-                    ..emission
-                }));
+                let share = cover::share(parts.iter().copied());
+                let queue = Some(self.merge.input.clone());
+                merges.extend(Emission::in_order(parts).map(|it| Emission { share, queue, ..it }));
             }
         }
         merges

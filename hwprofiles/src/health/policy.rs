@@ -15,13 +15,13 @@ pub struct HealthPolicy {
     pub recovery_time: Duration,
     /// The same after a fatal Xid, whose damage a probe may not see.
     pub xid_recovery_time: Duration,
-    /// Each relapse doubles the wait, up to this. A GPU that stays well for as long starts afresh.
+    /// Each relapse doubles the wait, up to this. A GPU that stays healthy as long starts afresh.
     pub max_recovery_time: Duration,
-    /// The bytes that others may hold on an idle GPU. `None` lets them hold any amount.
+    /// The bytes that foreign processes may hold on an idle GPU. `None` allows any amount.
     pub stranger_memory: Option<u64>,
     /// How long the driver has to free the memory of one of our own provers after it exits.
     pub release_grace: Duration,
-    /// Xids that set a GPU aside. This list overrides the next.
+    /// Xids that quarantine a GPU. This list overrides the next.
     pub fatal_xids: BTreeSet<u64>,
     /// Xids that are the application's own fault. An Xid on neither list pauses its GPU.
     pub application_xids: BTreeSet<u64>,

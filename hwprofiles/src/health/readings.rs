@@ -1,14 +1,10 @@
 //! What the last probe of each card showed, for metrics.
 
-use std::{
-    collections::BTreeMap,
-    sync::{
-        Arc, Mutex, PoisonError,
-        atomic::{AtomicBool, Ordering},
-    },
-};
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 
-use super::Health;
+use crate::{Health, Sensors};
 
 /// A GPU at its last probe. A figure is `None` if the driver gave none.
 #[derive(Clone, Debug, Default)]
@@ -25,41 +21,29 @@ pub struct Reading {
     pub sensors: Sensors,
 }
 
-/// The figures of a card that have no bearing on its health.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Sensors {
-    /// How much of the time a kernel ran. A card in MIG mode does not say.
-    pub busy_percent: Option<u32>,
-    /// Its temperature.
-    pub celsius: Option<u32>,
-}
-
 /// The latest readings of a host's GPUs.
 #[derive(Clone, Debug, Default)]
-pub struct Readings(Arc<Shared>);
-
-#[derive(Debug, Default)]
-struct Shared {
-    wanted: AtomicBool,
-    by_card: Mutex<BTreeMap<u32, Vec<Reading>>>,
+pub struct Readings {
+    sensors_wanted: Arc<AtomicBool>,
+    by_card: Arc<Mutex<BTreeMap<u32, Vec<Reading>>>>,
 }
 
 impl Readings {
     /// It never calls the driver, nor waits for a thread that does.
     pub fn latest(&self) -> Vec<Reading> {
-        let by_card = self.0.by_card.lock().unwrap_or_else(PoisonError::into_inner);
+        let by_card = self.by_card.lock().unwrap_or_else(PoisonError::into_inner);
         by_card.values().flatten().cloned().collect()
     }
 
     pub(super) fn want_sensors(&self) {
-        self.0.wanted.store(true, Ordering::Relaxed);
+        self.sensors_wanted.store(true, Ordering::Relaxed);
     }
 
     pub(super) fn are_sensors_wanted(&self) -> bool {
-        self.0.wanted.load(Ordering::Relaxed)
+        self.sensors_wanted.load(Ordering::Relaxed)
     }
 
     pub(super) fn set(&self, card: u32, readings: Vec<Reading>) {
-        self.0.by_card.lock().unwrap_or_else(PoisonError::into_inner).insert(card, readings);
+        self.by_card.lock().unwrap_or_else(PoisonError::into_inner).insert(card, readings);
     }
 }

@@ -3,11 +3,9 @@
 use nvml_wrapper::{enum_wrappers::device::TemperatureSensor, error::NvmlError};
 use proofmill_pipeline::file::Compute;
 
-use super::{faults::standing_fault, ffi, library, optional, required};
-use crate::{
-    Gpu, Sensors,
-    host::{self, PciAddress},
-};
+use super::{faults::lasting_fault, ffi, library, optional, required};
+use crate::Gpu;
+use crate::host::{self, PciAddress};
 
 type Handle = nvml_wrapper::Device<'static>;
 
@@ -39,10 +37,19 @@ pub(crate) struct Device {
     pub gpu_instance: Option<u32>,
 }
 
+/// The figures of a card that have no bearing on its health.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sensors {
+    /// How much of the time a kernel ran. A card in MIG mode does not say.
+    pub busy_percent: Option<u32>,
+    /// Its temperature.
+    pub celsius: Option<u32>,
+}
+
 /// Reads the card that the driver numbers `index`, or says why it cannot.
 ///
 /// `learn` hears of the card's identity bit by bit, since any later call may fail or stall.
-pub(crate) fn survey(index: u32, mut learn: impl FnMut(&Identity)) -> Result<Card, String> {
+pub(crate) fn inspect(index: u32, mut learn: impl FnMut(&Identity)) -> Result<Card, String> {
     let card = open(index)?;
     let uuid = required("UUID", card.uuid())?;
     let mut identity = Identity { uuid: Some(uuid.clone()), ..Identity::default() };
@@ -73,10 +80,10 @@ pub(crate) fn survey(index: u32, mut learn: impl FnMut(&Identity)) -> Result<Car
     } else {
         vec![with_memory(&card, gpu, None)?]
     };
-    Ok(Card { uuid, pci, devices, fault: standing_fault(&card)? })
+    Ok(Card { uuid, pci, devices, fault: lasting_fault(&card)? })
 }
 
-/// A sensor that fails is left out. Whether the card is well is for [`survey`] to find.
+/// A sensor that fails is left out. Whether the card is healthy is for [`inspect`] to find.
 pub(crate) fn sense(index: u32) -> Sensors {
     let sensors = open(index).map(|card| Sensors {
         busy_percent: card.utilization_rates().ok().map(|rates| rates.gpu),

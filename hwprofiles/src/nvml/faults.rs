@@ -1,18 +1,16 @@
 //! The faults that a card shows for as long as it has them.
 
-use nvml_wrapper::{
-    Device,
-    enum_wrappers::device::{EccCounter, MemoryError},
-    enums::device::SampleValue,
-    error::NvmlError,
-    structs::device::FieldId,
-    sys_exports::field_id::NVML_FI_DEV_GET_GPU_RECOVERY_ACTION,
-};
+use nvml_wrapper::Device;
+use nvml_wrapper::enum_wrappers::device::{EccCounter, MemoryError};
+use nvml_wrapper::enums::device::SampleValue;
+use nvml_wrapper::error::NvmlError;
+use nvml_wrapper::structs::device::FieldId;
+use nvml_wrapper::sys_exports::field_id::NVML_FI_DEV_GET_GPU_RECOVERY_ACTION;
 
 use super::{ffi, optional};
 
-/// Reads every fault indicator that the card has, and names the gravest that is on.
-pub(super) fn standing_fault(card: &Device) -> Result<Option<String>, String> {
+/// Reads every fault indicator that the card has, and names the worst that is on.
+pub(super) fn lasting_fault(card: &Device) -> Result<Option<String>, String> {
     let remapping = optional("remapped rows", ffi::remapping(card))?;
     let ecc = card.total_ecc_errors(MemoryError::Uncorrected, EccCounter::Volatile);
     let ecc = optional("ECC errors", ecc)?;

@@ -1,13 +1,9 @@
 //! The few NVML calls that nvml-wrapper lacks, or wraps with a loss.
 #![allow(unsafe_code, reason = "calls into a C library")]
 
-use nvml_wrapper::{
-    Device, EventSet,
-    error::{NvmlError, nvml_sym, nvml_try},
-};
+use nvml_wrapper::error::{NvmlError, nvml_sym, nvml_try};
+use nvml_wrapper::{Device, EventSet};
 use nvml_wrapper_sys::bindings::{nvmlEventData_t, nvmlMemory_t};
-
-use super::Xid;
 
 /// Total and used bytes from a driver older than the 510 series, which counts its own as used.
 pub(super) fn legacy_memory(device: &Device) -> Result<(u64, u64), NvmlError> {
@@ -46,6 +42,13 @@ pub(super) fn instance_ids(slice: &Device) -> Result<(u32, u32), NvmlError> {
             },
         );
     Ok((gpu?, compute?))
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Xid {
+    pub number: u64,
+    /// The MIG instance that it hit, if it did not hit the whole card.
+    pub gpu_instance: Option<u32>,
 }
 
 /// The next event of a set that records only Xids, without waiting. The wrapper's own `wait`

@@ -1,18 +1,20 @@
-//! Talking to the driver. Any call here can block for ever, so each is made on a [`Lane`].
+//! Talking to the driver. Any call here can block for ever, so each is made on a [`CallThread`].
 
+mod call_thread;
 mod card;
 mod faults;
 mod ffi;
-mod lane;
 mod xids;
 
 use std::{io, path::Path, sync::OnceLock, time::Duration};
 
-pub(crate) use card::{Card, Device, Identity, sense, survey};
-pub(crate) use lane::Lane;
+pub(crate) use call_thread::CallThread;
+pub use card::Sensors;
+pub(crate) use card::{Card, Device, Identity, inspect, sense};
+pub(crate) use ffi::Xid;
 use nvml_wrapper::{Nvml, error::NvmlError};
 use nvml_wrapper_sys::bindings::nvmlReturn_enum_NVML_ERROR_GPU_NOT_FOUND as GPU_NOT_FOUND;
-pub(crate) use xids::{Xid, XidLog};
+pub(crate) use xids::XidLog;
 
 /// The host has an NVIDIA driver, and it does not work.
 #[derive(Debug, thiserror::Error)]
@@ -47,11 +49,11 @@ pub(crate) struct Driver {
 
 /// Starts the driver, or finds that the host has none.
 pub(crate) fn start(deadline: Duration) -> Result<Option<Driver>, DriverError> {
-    let mut lane = Lane::spawn("nvml-start".into(), deadline, || {
+    let mut thread = CallThread::spawn("nvml-start".into(), deadline, || {
         let nvml = library()?;
         Ok(Driver { version: reported(nvml.sys_driver_version())?, cards: nvml.device_count()? })
     })?;
-    match lane.ask().map_err(|_| DriverError::Stalled(deadline))? {
+    match thread.ask().map_err(|_| DriverError::Stalled(deadline))? {
         Ok(driver) => Ok(Some(driver)),
         Err(error) if !is_absent(&error) => Err(match error {
             NvmlError::LibRmVersionMismatch => DriverError::VersionMismatch,
@@ -99,7 +101,7 @@ fn reported<T>(answer: Result<T, NvmlError>) -> Result<Option<T>, NvmlError> {
     }
 }
 
-/// An error of one card, as the reason to set it aside.
+/// An error of one card, as the reason to quarantine it.
 fn trouble(figure: &str, error: NvmlError) -> String {
     match error {
         NvmlError::GpuLost => "the GPU is lost: it fell off the bus or cannot be reached".into(),
@@ -107,7 +109,7 @@ fn trouble(figure: &str, error: NvmlError) -> String {
     }
 }
 
-/// A figure that a well card may leave unreported.
+/// A figure that a healthy card may leave unreported.
 fn optional<T>(figure: &str, answer: Result<T, NvmlError>) -> Result<Option<T>, String> {
     reported(answer).map_err(|error| trouble(figure, error))
 }

@@ -1,18 +1,13 @@
 //! The errors that a card announces once, as events.
 
-use nvml_wrapper::{EventSet, bitmasks::event::EventTypes};
+use nvml_wrapper::EventSet;
+use nvml_wrapper::bitmasks::event::EventTypes;
 
-use super::{card::open, ffi};
+use super::card::open;
+use super::ffi::{self, Xid};
 
 /// So that a storm of Xids cannot make a probe miss its deadline. The rest wait for the next.
 const MOST_AT_ONCE: usize = 256;
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Xid {
-    pub number: u64,
-    /// The MIG instance that it befell, if it did not befall the whole card.
-    pub gpu_instance: Option<u32>,
-}
 
 /// The Xids of one card. Each card has its own event set, as an error spoils a whole set.
 pub(crate) struct XidLog {

@@ -31,7 +31,7 @@ fn sentence(fields: &str, cards: &[Card]) -> String {
 }
 
 #[test]
-fn a_card_meets_its_label_and_is_spoken_of_by_it() {
+fn a_card_meets_its_label_and_is_described_by_it() {
     let sized = |mib| Card { memory_mib: Some(mib), ..H100 };
     let small = [(RTX_3080, 10), (RTX_3060, 12), (T4, 16), (sized(19_968), 20), (sized(9_984), 10)];
     let middle = [A10G, L4, RTX_3090, RTX_4090].map(|card| (card, 24));

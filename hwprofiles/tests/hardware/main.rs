@@ -2,32 +2,28 @@
 
 mod classes;
 mod discovery;
+mod foreign;
 mod health;
 #[path = "../../../tests/nvml/mod.rs"]
 mod nvml;
-mod strangers;
 mod watch;
 
-use std::{env, path::Path, process::Command, thread};
+use std::{env, path::PathBuf, process::Command, thread};
 
 use nvml::{Card, Host};
 
-/// Runs the calling test's `body` on a host with these `cards`.
-fn on_host(cards: &[Card], body: impl FnOnce(Host)) {
-    in_own_process(|folder| body(Host::at(folder, cards)));
+/// Gives the calling test a host with these `cards`, in [a process of its own](in_own_process).
+fn on_host(cards: &[Card]) -> Option<Host> {
+    in_own_process(&[]).map(|folder| Host::at(&folder, cards))
 }
 
-/// The loader reads its path once, as a process starts. So the calling test runs again in a
-/// process of its own, where `body` gets the empty folder that libraries are first sought in.
-fn in_own_process(body: impl FnOnce(&Path)) {
-    in_process_under(&[], body);
-}
-
-/// The same, with that process started through the `launcher` command.
-fn in_process_under(launcher: &[&str], body: impl FnOnce(&Path)) {
+/// The loader reads its path once, as a process starts. So the calling test runs again, through the
+/// `launcher` command. There it gets the empty folder that libraries are first sought in, and here
+/// it gets `None` once it has passed there.
+fn in_own_process(launcher: &[&str]) -> Option<PathBuf> {
     const FOLDER: &str = "HARDWARE_TEST_FOLDER";
     if let Some(folder) = env::var_os(FOLDER) {
-        return body(Path::new(&folder));
+        return Some(folder.into());
     }
     let folder = tempfile::tempdir().expect("create a folder");
     let output = Command::new("env")
@@ -39,6 +35,7 @@ fn in_process_under(launcher: &[&str], body: impl FnOnce(&Path)) {
         .expect("run the test again");
     let [out, errors] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
     assert!(output.status.success() && out.contains("1 passed"), "{out}{errors}");
+    None
 }
 
 #[track_caller]

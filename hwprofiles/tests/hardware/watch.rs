@@ -10,7 +10,7 @@ use crate::nvml::Device;
 /// Longer than any test lasts.
 pub(crate) const NEVER: Duration = Duration::from_secs(3600);
 
-/// Probes often and forgives soon, with deadlines that a loaded machine still meets.
+/// Probes often and recovers soon, with deadlines that a loaded machine still meets.
 pub(crate) fn quick() -> HealthPolicy {
     HealthPolicy {
         probe_interval: Duration::from_millis(20),
@@ -23,7 +23,7 @@ pub(crate) fn quick() -> HealthPolicy {
     }
 }
 
-/// Probes only when asked, and never forgives.
+/// Probes only when asked, and never recovers.
 pub(crate) fn on_demand() -> HealthPolicy {
     HealthPolicy { probe_interval: NEVER, recovery_time: NEVER, ..quick() }
 }
@@ -69,12 +69,12 @@ impl Watch {
     }
 
     #[track_caller]
-    pub(crate) fn expect_set_aside(&mut self, gpu: &Device, saying: &str) {
+    pub(crate) fn expect_quarantined(&mut self, gpu: &Device, saying: &str) {
         match self.next() {
             Event::SetAside { uuid, reason } if uuid == gpu.uuid => {
                 crate::assert_says(reason, saying);
             }
-            other => panic!("expected {} to be set aside, got {other:?}", gpu.uuid),
+            other => panic!("expected {} to be quarantined, got {other:?}", gpu.uuid),
         }
     }
 

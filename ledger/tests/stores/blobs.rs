@@ -1,7 +1,7 @@
 //! Chunks, and the blobs that are made of them.
 
 use bytes::Bytes;
-use proofmill_ledger::{Content, Owner};
+use proofmill_artifacts::{Content, Owner};
 
 use crate::rig::{ALL, UNREPLICATED, answered, id, on};
 
@@ -38,9 +38,9 @@ fn chunks_are_kept_and_counted_until_their_blob_is_deleted() {
 fn a_blob_that_is_altered_short_or_incomplete_is_never_read_as_whole() {
     on(UNREPLICATED, async |mut rig| {
         let (store, ledger, bytes) = (rig.store().await, rig.ledger().await, noise(600_000));
-        let blob = ledger.store_blob(Owner::Record(id(1)), Content::Memory(bytes.clone())).await;
+        let blob = ledger.blobs.store(Owner::Record(id(1)), Content::Memory(bytes.clone())).await;
         let blob = blob.unwrap();
-        let read = async || ledger.read_all(Content::Stored(blob.clone())).await;
+        let read = async || ledger.blobs.read_all(Content::Stored(blob.clone())).await;
         assert_eq!(read().await.unwrap(), bytes);
 
         let chunk = answered(async || store.get_chunk(blob.id, 1).await).await.unwrap().unwrap();

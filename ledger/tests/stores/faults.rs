@@ -4,16 +4,15 @@ use std::collections::BTreeMap;
 
 use futures_util::TryStreamExt;
 use futures_util::future::{join, join_all};
-use proofmill_ledger::store::Store;
-use proofmill_ledger::{Error, Filter, Key, Kind, encode};
+use proofmill_store::{Error, Key, Kind, Store, encode};
 use serde_json::json;
 
 use crate::log::{append, backlog, entry};
 use crate::nats::{Ballast, OLDEST, Server, api, limited_account};
 use crate::records::push;
 use crate::rig::{
-    ALL, Backend, CLUSTERS, Mirror, NATS, RECORDS, Rig, SINGLES, answered, id, on, on_configured,
-    pause, task,
+    ALL, Backend, CLUSTERS, Mirror, NATS, RECORDS, Rig, SINGLES, all_tasks, answered, id, on,
+    on_configured, pause, stream_info, task,
 };
 
 #[test]
@@ -33,10 +32,10 @@ fn everything_outlasts_a_restart() {
         rig.restart();
 
         let (store, ledger) = (rig.store().await, rig.ledger().await);
-        let mirror = Mirror::of(store.watch(vec![Filter::all(Kind::Task)])).await;
+        let mirror = Mirror::of(store.watch(all_tasks())).await;
         assert_eq!(mirror.records, BTreeMap::from([(task("prove", 1), 7)]));
-        assert!(ledger.update(&task("prove", 1), &8, kept).await.unwrap() > last);
-        assert_eq!(ledger.create(&task("prove", 2), &9).await.unwrap(), None);
+        assert!(ledger.records.update(&task("prove", 1), &8, kept).await.unwrap() > last);
+        assert_eq!(ledger.records.create(&task("prove", 2), &9).await.unwrap(), None);
         let chunk = answered(async || store.get_chunk(id(4), 0).await).await.unwrap();
         assert_eq!((chunk.unwrap(), store.log_floor()), ("chunk".into(), 1));
         append(&*store, &result).await;
@@ -48,15 +47,12 @@ fn everything_outlasts_a_restart() {
 fn a_removed_record_stays_removed_when_the_server_dies_after_its_tombstone_expired() {
     on(SINGLES, async |mut rig| {
         let (ledger, keys) = (rig.ledger().await, [task("prove", 1), Key::new(Kind::Drain, id(2))]);
-        let stored = |rig: &Rig| {
-            api(&rig.urls(), &format!("STREAM.INFO.{RECORDS}"), json!({}))["state"]["messages"]
-                .clone()
-        };
+        let stored = |rig: &Rig| stream_info(&rig.urls(), "rec")["state"]["messages"].take();
         let before = stored(&rig);
         for key in &keys {
-            let created = ledger.create(key, &1).await.unwrap().unwrap();
-            ledger.update(key, &2, created).await.unwrap().unwrap();
-            ledger.delete(key).await.unwrap();
+            let created = ledger.records.create(key, &1).await.unwrap().unwrap();
+            ledger.records.update(key, &2, created).await.unwrap().unwrap();
+            ledger.records.delete(key).await.unwrap();
         }
         while stored(&rig) != before {
             pause().await;
@@ -65,7 +61,7 @@ fn a_removed_record_stays_removed_when_the_server_dies_after_its_tombstone_expir
         rig.restart();
         let ledger = rig.ledger().await;
         for key in &keys {
-            assert!(ledger.get::<u64>(key).await.unwrap().is_none(), "{key} came back");
+            assert!(ledger.records.get::<u64>(key).await.unwrap().is_none(), "{key} came back");
         }
     });
 }
@@ -74,15 +70,15 @@ fn a_removed_record_stays_removed_when_the_server_dies_after_its_tombstone_expir
 fn after_a_restart_a_watch_starts_anew_and_the_log_goes_on() {
     on(NATS, async |mut rig| {
         let (store, ledger) = (rig.store().await, rig.ledger().await);
-        ledger.put(&task("prove", 1), &1, None).await.unwrap();
+        ledger.records.put(&task("prove", 1), &1, None).await.unwrap();
         append(&*store, &entry(Some("a"), 1)).await;
-        let mut mirror = Mirror::of(store.watch(vec![Filter::all(Kind::Task)])).await;
+        let mut mirror = Mirror::of(store.watch(all_tasks())).await;
         let mut log = store.read_log(None, 0);
         assert_eq!(backlog(&mut log).await.len(), 1);
 
         rig.restart();
-        ledger.delete(&task("prove", 1)).await.unwrap();
-        ledger.put(&task("prove", 2), &2, None).await.unwrap();
+        ledger.records.delete(&task("prove", 1)).await.unwrap();
+        ledger.records.put(&task("prove", 2), &2, None).await.unwrap();
         append(&*store, &entry(Some("a"), 2)).await;
         mirror.until(|mirror| mirror.resets > 1 && mirror.caught_up).await;
         assert_eq!(mirror.records, BTreeMap::from([(task("prove", 2), 2)]));
@@ -94,28 +90,28 @@ fn after_a_restart_a_watch_starts_anew_and_the_log_goes_on() {
 fn no_swap_is_lost_with_the_leader_and_its_return_shows_no_watch_the_past() {
     on(CLUSTERS, async |mut rig| {
         let (ledger, list) = (rig.ledger().await, Key::of(Kind::Input, "gather", id(0)));
-        ledger.create(&list, &[0; 0]).await.unwrap();
+        ledger.records.create(&list, &[0; 0]).await.unwrap();
         let leader = Server::leader(&rig.servers, RECORDS);
         let writers = join_all((0..4).map(async |writer| {
             for item in writer * 25..(writer + 1) * 25 {
                 push(&ledger, &list, item).await;
-                ledger.put(&task("prove", item + 1), &item, None).await.unwrap();
+                ledger.records.put(&task("prove", item + 1), &item, None).await.unwrap();
             }
         }));
         let killer = async {
-            let mut mirror = Mirror::of(ledger.watch(vec![Filter::all(Kind::Task)])).await;
+            let mut mirror = Mirror::of(ledger.records.watch(all_tasks())).await;
             mirror.until(|mirror| mirror.records.len() >= 10).await;
             rig.servers[leader].process.kill();
             mirror.until(|mirror| mirror.records.len() == 100).await;
         };
         join(writers, killer).await;
-        let mut items = ledger.get::<Vec<u64>>(&list).await.unwrap().unwrap().record;
+        let mut items = ledger.records.get::<Vec<u64>>(&list).await.unwrap().unwrap().record;
         items.sort();
         assert_eq!(items, Vec::from_iter(0..100));
 
         rig.servers[leader].restart();
         for _ in 0..20 {
-            let mirror = Mirror::of(ledger.watch(vec![Filter::all(Kind::Task)])).await;
+            let mirror = Mirror::of(ledger.records.watch(all_tasks())).await;
             assert_eq!(mirror.records.len(), 100);
         }
     });
@@ -125,7 +121,7 @@ fn no_swap_is_lost_with_the_leader_and_its_return_shows_no_watch_the_past() {
 async fn refuses_and_recovers<F: FnOnce()>(mut rig: Rig, fill: impl FnOnce(String) -> F) {
     let (store, ledger) = (rig.store().await, rig.ledger().await);
     let results = [entry(Some("a"), 1), entry(Some("a"), 2)];
-    ledger.put(&task("prove", 1), &1, None).await.unwrap();
+    ledger.records.put(&task("prove", 1), &1, None).await.unwrap();
     append(&*store, &results[0]).await;
     let make_room = fill(rig.urls());
 
@@ -135,11 +131,11 @@ async fn refuses_and_recovers<F: FnOnce()>(mut rig: Rig, fill: impl FnOnce(Strin
         answered(async || store.append(&results[1]).await).await,
     ];
     assert!(refusals.iter().all(|end| matches!(end, Err(Error::Full(_)))), "{refusals:?}");
-    let mirror = Mirror::of(rig.ledger().await.watch(vec![Filter::all(Kind::Task)])).await;
+    let mirror = Mirror::of(rig.ledger().await.records.watch(all_tasks())).await;
     assert_eq!(mirror.records, BTreeMap::from([(task("prove", 1), 1)]));
 
     make_room();
-    assert!(ledger.create(&task("prove", 2), &2).await.unwrap().is_some());
+    assert!(ledger.records.create(&task("prove", 2), &2).await.unwrap().is_some());
     // The refused try must not make this one a duplicate.
     while store.append(&results[1]).await.is_err() {
         pause().await;
@@ -165,7 +161,7 @@ fn a_stream_at_its_limit_refuses_writes_drops_nothing_and_recovers() {
     /// Sets each stream's limit to what it holds and so much more.
     fn leave_room(urls: &str, room: u64) {
         for part in ["rec", "blob", "out"] {
-            let mut info = api(urls, &format!("STREAM.INFO.proofmill_suite_{part}"), json!({}));
+            let mut info = stream_info(urls, part);
             info["config"]["max_bytes"] = (info["state"]["bytes"].as_u64().unwrap() + room).into();
             api(urls, &format!("STREAM.UPDATE.proofmill_suite_{part}"), info["config"].take());
         }

@@ -1,15 +1,13 @@
-//! The two ends that plain NATS clients see: the log of results, and the mailbox.
+//! The two ends that plain NATS clients see: the log of results, and the ingress stream.
 
 use futures_util::TryStreamExt;
 use futures_util::future::join_all;
-use proofmill_ledger::fleet::{Membership, Offer, Role};
-use proofmill_ledger::store::{LogEntry, LogReader, Store};
-use proofmill_ledger::{Filter, Kind};
-use proofmill_pipeline::task::Task;
-use serde_json::json;
+use proofmill_ledger::membership::{Membership, Offer};
+use proofmill_pipeline::task::{Holder, Role};
+use proofmill_store::{LogEntry, LogReader, Store};
 
-use crate::nats::{api, request};
-use crate::rig::{ALL, NATS, answered, id, on, pause};
+use crate::nats::request;
+use crate::rig::{ALL, NATS, answered, id, on, pause, stream_info};
 
 pub(crate) fn entry(queue: Option<&str>, number: u64) -> LogEntry {
     LogEntry {
@@ -58,7 +56,7 @@ fn the_log_keeps_its_order_and_takes_each_id_once() {
 }
 
 #[test]
-fn what_plain_clients_publish_becomes_tasks_and_leaves_the_mailbox() {
+fn what_plain_clients_publish_becomes_tasks_and_leaves_the_ingress_stream() {
     on(NATS, async |mut rig| {
         let (ledger, urls) = (rig.ledger().await, rig.urls());
         let publish = |blocks: [u64; 2]| {
@@ -68,15 +66,14 @@ fn what_plain_clients_publish_becomes_tasks_and_leaves_the_mailbox() {
             }
         };
         publish([1, 2]);
-        let steward = ledger.incarnate("steward");
-        let _steward = Membership::join(&ledger, Role::Collector, steward, Offer::default()).await;
+        let leader = Holder { host: "leader".to_owned(), incarnation: ledger.records.new_id() };
+        let _leader = Membership::join(&ledger, Role::Collector, leader, Offer::default()).await;
         publish([2, 3]);
-        while api(&urls, "STREAM.INFO.proofmill_suite_in", json!({}))["state"]["messages"] != 0 {
+        while stream_info(&urls, "in")["state"]["messages"] != 0 {
             pause().await;
         }
-        let tasks = ledger.snapshot(vec![Filter::all(Kind::Task)]).await.unwrap();
-        let tasks = tasks.iter().map(|entry| entry.decode::<Task>().unwrap());
-        let mut blocks: Vec<_> = tasks.map(|task| task.message.lineage.blocks.first).collect();
+        let blocks = ledger.tasks.scan(|_, task| Some(task.message.lineage.blocks.first));
+        let mut blocks = blocks.await.unwrap();
         blocks.sort();
         assert_eq!(blocks, [1, 2, 3]);
     });

@@ -6,13 +6,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
-use proofmill_ledger::store::{EmbeddedStore, Event, NatsOptions, NatsStore, Store, Watch};
-use proofmill_ledger::{Error, Key, Kind, Ledger, Opening, Result};
+use proofmill_ledger::{Ledger, OpenOptions, Tasks};
 use proofmill_pipeline::file::Pipeline;
 use proofmill_pipeline::task::Id;
+use proofmill_store::{
+    EmbeddedStore, Error, Event, Filter, Key, Kind, NatsOptions, NatsPipeline, NatsStore, Result,
+    Store, Watch,
+};
+use serde::de::IgnoredAny;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::nats::{NEWEST, OLDEST, Server};
+use crate::nats::{NEWEST, OLDEST, Server, api};
 use crate::process::PATIENCE;
 
 pub(crate) const RECORDS: &str = "proofmill_suite_rec";
@@ -70,7 +75,7 @@ impl Rig {
     /// The store, on a connection of its own where there are connections.
     pub(crate) async fn store(&mut self) -> Arc<dyn Store> {
         if !self.servers.is_empty() {
-            return connect(self.urls()).await;
+            return connect(self.urls(), &pipeline()).await;
         }
         let path = self.folder.path().join("store");
         let open = || Arc::new(EmbeddedStore::open(&path).unwrap()) as Arc<dyn Store>;
@@ -89,13 +94,19 @@ impl Rig {
     }
 }
 
-pub(crate) async fn connect(url: String) -> Arc<dyn Store> {
+pub(crate) async fn connect(url: String, pipeline: &Pipeline) -> Arc<dyn Store> {
     let options = NatsOptions { url, ..NatsOptions::default() };
-    Arc::new(NatsStore::connect(&options, &pipeline()).await.unwrap())
+    let nats = NatsPipeline::connect(&options, None, pipeline).await.unwrap();
+    Arc::new(NatsStore::open(&nats).await.unwrap())
 }
 
 pub(crate) async fn open(store: Arc<dyn Store>) -> Result<Ledger> {
-    Ledger::open(store, pipeline().into(), Opening::default()).await
+    let ledger = Ledger::connect(store, pipeline().into(), OpenOptions::default()).await?;
+    // The suite stores bare numbers in place of tasks.
+    Tasks::unfinished()
+        .into_iter()
+        .for_each(|filter| ledger.records.quarantine().register_as::<IgnoredAny>(filter));
+    Ok(ledger)
 }
 
 pub(crate) fn pipeline() -> Pipeline {
@@ -110,6 +121,15 @@ pub(crate) fn id(number: u64) -> Id {
 
 pub(crate) fn task(reader: &str, number: u64) -> Key {
     Key::of(Kind::Task, reader, id(number))
+}
+
+pub(crate) fn all_tasks() -> Vec<Filter> {
+    vec![Filter::all(Kind::Task)]
+}
+
+/// What the server says of the stream whose name ends in `part`.
+pub(crate) fn stream_info(urls: &str, part: &str) -> Value {
+    api(urls, &format!("STREAM.INFO.proofmill_suite_{part}"), json!({}))
 }
 
 /// Repeats a store's operation while it gives no answer, as the ledger does.
@@ -144,14 +164,8 @@ impl Mirror {
     }
 
     pub(crate) fn unread(watch: Watch) -> Self {
-        Self {
-            watch,
-            reader: String::new(),
-            revision: 0,
-            records: BTreeMap::new(),
-            caught_up: false,
-            resets: 0,
-        }
+        let (reader, records) = (String::new(), BTreeMap::new());
+        Self { watch, reader, revision: 0, records, caught_up: false, resets: 0 }
     }
 
     pub(crate) async fn until(&mut self, holds: impl Fn(&Self) -> bool) {

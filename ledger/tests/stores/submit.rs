@@ -1,31 +1,30 @@
 //! What a submission reads of the backlog.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use proofmill_ledger::store::{NatsOptions, NatsStore};
-use proofmill_ledger::{Filter, Kind, Ledger, Opening, Submission};
+use proofmill_ledger::{Ledger, Loader, OpenOptions, Submission};
 use proofmill_pipeline::json::InputTask;
+use proofmill_store::{Filter, Kind};
 use serde_json::json;
 use tokio::time::timeout;
 
 use crate::nats::api;
-use crate::rig::{NATS, RECORDS, SINGLES, on, pause, pipeline};
+use crate::rig::{NATS, RECORDS, SINGLES, connect, on, pause, pipeline};
 
 async fn submit(ledger: &Ledger, blocks: std::ops::Range<u64>) -> usize {
     let task = |block: u64| InputTask { line: 1, block, payload: block.to_string() };
     let submission = Submission { queue: "blocks".to_owned(), ..Submission::default() };
-    ledger.submit(&submission, blocks.map(task).collect()).await.unwrap().new
+    let loader = Loader::new(ledger, submission, blocks.map(task).collect()).await.unwrap();
+    loader.load_all().await.unwrap().new
 }
 
 #[test]
 fn a_few_tasks_go_in_no_further_than_max_depth() {
     on(NATS, async |mut rig| {
-        let (mut pipeline, url) = (pipeline(), rig.urls());
+        let mut pipeline = pipeline();
         pipeline.delivery.max_depth = 100;
-        let options = NatsOptions { url, ..NatsOptions::default() };
-        let store = Arc::new(NatsStore::connect(&options, &pipeline).await.unwrap());
-        let ledger = Ledger::open(store, pipeline.into(), Opening::default()).await.unwrap();
+        let store = connect(rig.urls(), &pipeline).await;
+        let ledger = Ledger::connect(store, pipeline.into(), OpenOptions::default()).await.unwrap();
         let (store, queue) = (rig.store().await, [Filter::reader(Kind::Task, "prove")]);
         let until_counted = async |count| {
             while store.count(&queue).await.unwrap() != Some(count) {

@@ -1,6 +1,6 @@
 //! The graph of a pipeline as text.
 
-use super::step::Step;
+use super::reader::ReaderRef;
 use super::{Class, Count, Pipeline, Program, Quiet, Redundancy, Stage, Strategy, format_duration};
 use crate::json::printable;
 
@@ -9,76 +9,72 @@ impl Pipeline {
     ///
     /// Where branches join, the last goes on and the others point to it.
     pub fn graph(&self) -> String {
-        let steps: Vec<_> = self.steps().collect();
-        let unmet = steps.iter().map(|step| step.inputs().count()).collect();
-        let mut drawing = Drawing { steps, unmet, text: String::new() };
+        let readers: Vec<_> = self.readers().collect();
+        let unmet = readers.iter().map(|reader| reader.inputs().count()).collect();
+        let mut drawing = Drawing { readers, unmet, text: String::new() };
         for queue in self.entry_queues() {
             drawing.text += &format!("{queue} (entry)\n");
-            drawing.readers(queue, "");
+            drawing.draw_readers(queue, "");
         }
         drawing.text
     }
 }
 
 struct Drawing<'a> {
-    steps: Vec<Step<'a>>,
-    /// For each step, how many of its inputs are still to be drawn.
+    readers: Vec<ReaderRef<'a>>,
+    /// For each reader, how many of its inputs are still to be drawn.
     unmet: Vec<usize>,
     text: String,
 }
 
 impl Drawing<'_> {
-    fn readers(&mut self, queue: &str, margin: &str) {
+    fn draw_readers(&mut self, queue: &str, margin: &str) {
         let readers: Vec<_> =
-            (0..self.steps.len()).filter(|at| self.steps[*at].reads(queue)).collect();
+            (0..self.readers.len()).filter(|at| self.readers[*at].reads(queue)).collect();
         for &reader in &readers {
             let last = Some(&reader) == readers.last();
             let (branch, below) =
                 if last { ("└─▶", "    ") } else { ("├─▶", "│   ") };
             self.text += &format!("{margin}{branch} ");
-            self.step(reader, &format!("{margin}{below}"));
+            self.draw_reader(reader, &format!("{margin}{below}"));
         }
     }
 
-    fn step(&mut self, at: usize, margin: &str) {
-        let step = self.steps[at];
+    fn draw_reader(&mut self, at: usize, margin: &str) {
+        let reader = self.readers[at];
         self.unmet[at] -= 1;
         if self.unmet[at] > 0 {
-            self.text += &format!("{step} (joins below)\n");
+            self.text += &format!("{reader} (joins below)\n");
             return;
         }
-        let output = step.output();
-        let is_result = !self.steps.iter().any(|step| step.reads(output));
-        let awaits_writer = self
-            .steps
-            .iter()
-            .zip(&self.unmet)
-            .any(|(step, unmet)| *unmet > 0 && step.output() == output);
+        let output = reader.output();
+        let is_result = !self.readers.iter().any(|reader| reader.reads(output));
+        let mut progress = self.readers.iter().zip(&self.unmet);
+        let awaits_writer = progress.any(|(reader, unmet)| *unmet > 0 && reader.output() == output);
         let note = match (is_result, awaits_writer) {
             (true, _) => " (result)",
             (false, true) => " (joins below)",
             (false, false) => "",
         };
-        self.text += &format!("{step} [{}] ─▶ {output}{note}\n", details(step).join(", "));
-        if let Step::Collector(collector) = step
-            && let Some(merge) = collector.merge()
-            && let Some(&stage) = self.steps.iter().find(|step| step.name() == merge.stage)
+        self.text += &format!("{reader} [{}] ─▶ {output}{note}\n", details(reader).join(", "));
+        if let Some(merge) = reader.collector().and_then(|collector| collector.merge())
+            && let Some(&stage) = self.readers.iter().find(|reader| reader.name() == merge.stage)
         {
             let (input, details, output) = (&merge.input, details(stage).join(", "), &merge.output);
             self.text += &format!("{margin}│ ↻ {input} ─▶ {stage} [{details}] ─▶ {output}\n");
         }
         if !awaits_writer {
-            self.readers(output, margin);
+            self.draw_readers(output, margin);
         }
     }
 }
 
-fn details(step: Step) -> Vec<String> {
-    let mut details = match step {
-        Step::Stage(stage) => stage_details(stage),
-        Step::Collector(collector) => strategy_details(&collector.strategy),
+fn details(reader: ReaderRef) -> Vec<String> {
+    let mut details = match reader {
+        ReaderRef::Stage(stage) => stage_details(stage),
+        ReaderRef::Collector(collector) => strategy_details(&collector.strategy),
     };
-    let inputs: Vec<_> = step.inputs().collect();
+    let inputs: Vec<_> = reader.inputs().collect();
     if inputs.len() > 1 {
         details.push(format!("reads {}", inputs.join(" + ")));
     }

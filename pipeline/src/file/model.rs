@@ -39,13 +39,6 @@ impl Pipeline {
     pub fn stage(&self, name: &str) -> Option<&Stage> {
         self.stages.iter().find(|stage| stage.name == name)
     }
-
-    /// Whether a stage or a collector names this queue as an input.
-    pub fn has_reader(&self, queue: &str) -> bool {
-        let of_stages = self.stages.iter().flat_map(|stage| &stage.inputs);
-        let of_collectors = self.collectors.iter().flat_map(|collector| &collector.inputs);
-        of_stages.chain(of_collectors).any(|input| input == queue)
-    }
 }
 
 /// How tasks are leased and retried.
@@ -109,7 +102,7 @@ pub struct Stage {
     pub hardware: String,
     /// The payload field in which a task may name its own class.
     pub hardware_field: Option<String>,
-    /// The bytes of GPU memory that a task needs. Tasks with a budget may share a card.
+    /// The bytes of GPU memory that a task needs. Tasks with a budget may share a GPU.
     pub vram: Option<u64>,
     /// The bytes of host memory reserved for a task, and its limit.
     pub memory: Option<u64>,

@@ -41,7 +41,7 @@ pub enum Strategy {
         count: Count,
         /// The payload field that names the group. The block, if not given.
         group_by: Option<String>,
-        /// Whether an input is set aside if its block is not that of its group's first.
+        /// Whether an input is dead if its block is not that of its group's first.
         same_block: bool,
         /// What to do with a group that stays incomplete.
         quiet: Option<Quiet>,
@@ -103,7 +103,7 @@ pub enum Count {
 pub struct Quiet {
     /// The while.
     pub timeout: Duration,
-    /// Whether its inputs are set aside. Otherwise they are emitted, and marked as partial.
+    /// Whether its inputs are dead. Otherwise they are emitted, and marked as partial.
     pub give_up: bool,
 }
 

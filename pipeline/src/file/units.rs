@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Problem;
 use crate::json::printable;
+use crate::size::SIZE_UNITS;
 
 const DAY: u64 = 86_400_000;
 /// In milliseconds, largest first.
@@ -12,29 +13,10 @@ const TIME_UNITS: [(&str, u64); 5] =
 /// A century. Adding it to any clock is safe, and NATS can count it in nanoseconds.
 const LONGEST: u64 = 36_500 * DAY;
 
-/// In bytes, largest first.
-const SIZE_UNITS: [(&str, u64); 9] = [
-    ("TiB", 1 << 40),
-    ("TB", 1_000_000_000_000),
-    ("GiB", 1 << 30),
-    ("GB", 1_000_000_000),
-    ("MiB", 1 << 20),
-    ("MB", 1_000_000),
-    ("KiB", 1 << 10),
-    ("kB", 1000),
-    ("B", 1),
-];
-
 /// Reads a duration such as `500ms`, `1.5s`, `40m`, `1h30m` or `7d`, to the millisecond.
 pub fn parse_duration(text: &str) -> Result<Duration, Problem> {
-    let problem =
-        |what: &str, fix: &str| Problem::new(format!("\"{}\" {what}", printable(text)), fix);
-    let malformed = || {
-        problem(
-            "is not a duration",
-            "write a number with ms, s, m, h or d, as in \"30s\" or \"1h30m\"",
-        )
-    };
+    let fix = "write a number with ms, s, m, h or d, as in \"30s\" or \"1h30m\"";
+    let malformed = || problem(text, "is not a duration", fix);
     // Each unit is smaller than the one before.
     let mut units = TIME_UNITS.iter();
     let (mut rest, mut millis) = (text.trim(), 0);
@@ -48,27 +30,20 @@ pub fn parse_duration(text: &str) -> Result<Duration, Problem> {
         }
     }
     let millis = u64::try_from(millis).ok().filter(|millis| *millis <= LONGEST);
-    millis
-        .map(Duration::from_millis)
-        .ok_or_else(|| problem("is too long", "write at most \"36500d\""))
+    let too_long = || problem(text, "is too long", "write at most \"36500d\"");
+    millis.map(Duration::from_millis).ok_or_else(too_long)
 }
 
 /// Reads a size such as `24GB` (10⁹ bytes each) or `1.5GiB` (2³⁰ each), in bytes.
 pub fn parse_size(text: &str) -> Result<u64, Problem> {
-    let problem =
-        |what: &str, fix: &str| Problem::new(format!("\"{}\" {what}", printable(text)), fix);
     let (number, unit, rest) = quantity(text.trim());
-    let bytes = SIZE_UNITS
-        .iter()
-        .find(|(name, _)| name.eq_ignore_ascii_case(unit) && rest.is_empty())
-        .and_then(|(_, scale)| scaled(number, *scale));
-    let Some(bytes) = bytes else {
-        let fix = "write a number with B, kB, MB, GB, TB, KiB, MiB, GiB or TiB, as in \"16GiB\"";
-        return Err(problem("is not a size", fix));
-    };
+    let unit = SIZE_UNITS.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit));
+    let bytes = unit.filter(|_| rest.is_empty()).and_then(|(_, scale)| scaled(number, *scale));
+    let fix = "write a number with B, kB, MB, GB, TB, KiB, MiB, GiB or TiB, as in \"16GiB\"";
+    let bytes = bytes.ok_or_else(|| problem(text, "is not a size", fix))?;
     // The kernel reads limits as signed numbers.
     let bytes =
-        i64::try_from(bytes).map_err(|_| problem("is too large", "write a smaller size"))?;
+        i64::try_from(bytes).map_err(|_| problem(text, "is too large", "write a smaller size"))?;
     Ok(bytes.unsigned_abs())
 }
 
@@ -86,17 +61,8 @@ pub fn format_duration(duration: Duration) -> String {
     if text.is_empty() { "0s".to_owned() } else { text }
 }
 
-/// A short size: exact if that takes at most three digits, as `24GB` does, or else like `22.5GiB`.
-pub fn format_size(bytes: u64) -> String {
-    let mut units = SIZE_UNITS.iter().filter(|(_, scale)| bytes >= *scale);
-    let exact = |(_, scale): &&(&str, u64)| bytes.is_multiple_of(*scale) && bytes / scale < 1000;
-    if let Some((unit, scale)) = units.clone().find(exact) {
-        return format!("{}{unit}", bytes / scale);
-    }
-    match units.find(|(unit, _)| unit.ends_with("iB")) {
-        Some((unit, scale)) => format!("{:.1}{unit}", bytes as f64 / *scale as f64),
-        None => format!("{bytes}B"),
-    }
+fn problem(text: &str, what: &str, fix: &str) -> Problem {
+    Problem::new(format!("\"{}\" {what}", printable(text)), fix)
 }
 
 /// Splits off a leading number and its unit.

@@ -47,17 +47,15 @@ impl<R: Read> Source<R> {
         }
     }
 
-    /// Calls `member` at the start of each member of the container that comes next.
-    pub(super) fn members<E: From<JsonError>>(
+    /// Calls `element` at the start of each element of the top-level array that comes next.
+    pub(super) fn elements<E: From<JsonError>>(
         &mut self,
-        container: Container,
-        depth: usize,
-        mut member: impl FnMut(&mut Self) -> Result<(), E>,
+        mut element: impl FnMut(&mut Self) -> Result<(), E>,
     ) -> Result<(), E> {
-        let mut more = self.enter(container, depth, &mut sink())?;
+        let mut more = self.enter(Container::Array, 0, &mut sink())?;
         while more {
-            member(self)?;
-            more = self.more(container, &mut sink())?;
+            element(self)?;
+            more = self.more(Container::Array, &mut sink())?;
         }
         Ok(())
     }

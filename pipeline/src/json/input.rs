@@ -3,50 +3,11 @@
 use std::io::Read;
 
 use super::field::{locate, unquote};
-use super::grammar::Container;
 use super::limits::Limits;
 use super::source::Source;
-use super::text::{Encoding, Undecodable, decode, detect};
+use super::text::{Encoding, decode, detect};
 use super::utf16::Utf16;
-use super::{JsonError, block_of, printable};
-
-/// A task that is fit to be enqueued.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct InputTask {
-    /// The line on which it starts, counted from 1.
-    pub line: u64,
-    /// Its block number.
-    pub block: u64,
-    /// Its compact JSON text.
-    pub payload: String,
-}
-
-/// The first fault in an input.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("line {line}: {cause}")]
-pub struct InputError {
-    /// Counted from 1.
-    pub line: u64,
-    /// What is wrong, safe to print.
-    pub cause: String,
-}
-
-impl From<Undecodable> for InputError {
-    fn from(error: Undecodable) -> Self {
-        Self { line: error.line as u64, cause: error.cause.to_owned() }
-    }
-}
-
-impl From<JsonError> for InputError {
-    fn from(error: JsonError) -> Self {
-        match error {
-            JsonError::Invalid { line, column, cause } => {
-                Self { line, cause: format!("{cause}, at column {column}") }
-            }
-            other => Self { line: 1, cause: other.to_string() },
-        }
-    }
-}
+use super::{InputError, InputTask, JsonError, block_of, printable};
 
 /// Every task of an input file, or its first fault. A file of blank lines has no tasks.
 ///
@@ -98,7 +59,7 @@ fn tasks(
     };
     while let Some(next) = source.skip_space()? {
         if next == b'[' {
-            source.members(Container::Array, 0, &mut add_task)?;
+            source.elements(&mut add_task)?;
         } else if !source.skip_bom()? {
             add_task(&mut source)?;
         }

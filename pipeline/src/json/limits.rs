@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Write};
 
 use super::{InputError, InputTask};
-use crate::file::format_size;
+use crate::size::format_size;
 
 /// What holding a task costs besides its text: its place in a list that doubles, and an allocation.
 const TASK_OVERHEAD: u64 = 2 * size_of::<InputTask>() as u64 + 32;

@@ -8,6 +8,7 @@ mod input;
 mod limits;
 mod source;
 mod stream;
+mod task;
 pub(crate) mod text;
 mod utf16;
 
@@ -15,8 +16,9 @@ pub(crate) use block::USUAL_FIELDS;
 pub use block::{BlockError, block_of};
 pub use error::{Cause, JsonError};
 pub use field::{field, label};
-pub use input::{InputError, InputTask, read_task, read_tasks, stream_tasks, stream_tasks_within};
+pub use input::{read_task, read_tasks, stream_tasks, stream_tasks_within};
 pub use stream::{Sink, compact, split};
+pub use task::{InputError, InputTask};
 pub use text::{escaped, printable};
 
 /// How deep arrays and objects may nest.

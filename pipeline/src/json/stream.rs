@@ -2,7 +2,6 @@
 
 use std::io::{self, BufWriter, Read, Write};
 
-use super::grammar::Container;
 use super::source::{FULL_BUFFER, Source};
 use super::{Cause, JsonError, MAX_FAN_OUT};
 
@@ -38,7 +37,7 @@ pub fn split(reader: impl Read, sink: &mut impl Sink) -> Result<usize, JsonError
     }
     let mut out = BufWriter::with_capacity(FULL_BUFFER, SinkWriter(sink));
     let mut count = 0;
-    source.members(Container::Array, 0, |source| {
+    source.elements(|source| {
         if count == MAX_FAN_OUT {
             return Err(source.invalid(Cause::TooManyElements));
         }

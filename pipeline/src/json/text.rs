@@ -2,20 +2,15 @@
 
 use std::borrow::Cow;
 
+use super::InputError;
+
 /// The characters of a user's text that a message quotes.
 const QUOTED: usize = 80;
 
-/// Where and why bytes are not text.
-pub(crate) struct Undecodable {
-    pub(crate) line: usize,
-    pub(crate) cause: &'static str,
-}
-
-impl Undecodable {
-    fn after(good: &str, cause: &'static str) -> Self {
-        let breaks = good.matches(['\n', '\r']).count() - good.matches("\r\n").count();
-        Self { line: breaks + 1, cause }
-    }
+/// The error for bytes that stop being text after `good`.
+fn undecodable(good: &str, cause: &str) -> InputError {
+    let breaks = good.matches(['\n', '\r']).count() - good.matches("\r\n").count();
+    InputError { line: breaks as u64 + 1, cause: cause.to_owned() }
 }
 
 pub(super) enum Encoding {
@@ -25,13 +20,13 @@ pub(super) enum Encoding {
 }
 
 /// The encoding of a text, which its first four bytes tell, and the text without its byte-order mark.
-pub(super) fn detect(bytes: &[u8]) -> Result<(Encoding, &[u8]), Undecodable> {
+pub(super) fn detect(bytes: &[u8]) -> Result<(Encoding, &[u8]), InputError> {
     // JSON and TOML start with ASCII, so a zero byte gives away UTF-16 that has no mark.
     match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
-            Err(Undecodable::after("", "the text is UTF-32, not UTF-8 or UTF-16"))
+            Err(undecodable("", "the text is UTF-32, not UTF-8 or UTF-16"))
         }
-        [0x1f, 0x8b, ..] => Err(Undecodable::after("", "this is a gzip archive, not text")),
+        [0x1f, 0x8b, ..] => Err(undecodable("", "this is a gzip archive, not text")),
         [0xff, 0xfe, rest @ ..] => Ok((Encoding::Utf16(u16::from_le_bytes), rest)),
         [0xfe, 0xff, rest @ ..] => Ok((Encoding::Utf16(u16::from_be_bytes), rest)),
         [1..=0xff, 0, ..] => Ok((Encoding::Utf16(u16::from_le_bytes), bytes)),
@@ -41,24 +36,24 @@ pub(super) fn detect(bytes: &[u8]) -> Result<(Encoding, &[u8]), Undecodable> {
 }
 
 /// Reads UTF-8 or UTF-16, without its byte-order mark.
-pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Undecodable> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, InputError> {
     match detect(bytes)? {
         (Encoding::Utf16(unit), text) => utf16(text, unit),
         (Encoding::Utf8, text) => str::from_utf8(text).map(Cow::Borrowed).map_err(|error| {
             let good = String::from_utf8_lossy(&text[..error.valid_up_to()]);
-            Undecodable::after(&good, "the text is not valid UTF-8")
+            undecodable(&good, "the text is not valid UTF-8")
         }),
     }
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Cow<'_, str>, Undecodable> {
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Cow<'_, str>, InputError> {
     const CAUSE: &str = "the text is not valid UTF-16";
     let (pairs, odd) = bytes.as_chunks::<2>();
     let mut text = String::with_capacity(pairs.len());
     for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        text.push(character.map_err(|_| Undecodable::after(&text, CAUSE))?);
+        text.push(character.map_err(|_| undecodable(&text, CAUSE))?);
     }
-    if odd.is_empty() { Ok(Cow::Owned(text)) } else { Err(Undecodable::after(&text, CAUSE)) }
+    if odd.is_empty() { Ok(Cow::Owned(text)) } else { Err(undecodable(&text, CAUSE)) }
 }
 
 /// The start of a user's text, fit to quote in a one-line message.

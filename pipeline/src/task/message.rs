@@ -145,11 +145,10 @@ pub struct Attachment {
 impl Attachment {
     /// The attachments of an array's elements, each named after its element's index: `0-witness.bin`.
     pub fn of_array(elements: impl IntoIterator<Item = Vec<Self>>) -> Vec<Self> {
-        let renamed = elements.into_iter().enumerate().flat_map(|(index, attachments)| {
-            attachments
-                .into_iter()
-                .map(move |Self { name, blob }| Self { name: format!("{index}-{name}"), blob })
-        });
-        renamed.collect()
+        let renamed = |(index, attachments): (usize, Vec<Self>)| {
+            let rename = move |file: Self| Self { name: format!("{index}-{}", file.name), ..file };
+            attachments.into_iter().map(rename)
+        };
+        elements.into_iter().enumerate().flat_map(renamed).collect()
     }
 }

@@ -1,23 +1,28 @@
 //! Tasks: their ids, their priority, and which state may follow which.
 
-mod account;
+mod attempt;
+mod commit;
 mod forks;
-mod handoff;
 mod id;
 mod message;
+mod retry;
+mod role;
 mod share;
-mod stamp;
 mod state;
 mod step;
+mod timestamp;
 mod trace;
 
-pub use account::{Account, Failure};
+pub use attempt::{AttemptResult, Failure, ResourceUsage};
+pub use commit::{Commit, CommitBody, StoredCommit};
 pub use forks::{Fork, Forks, Tip};
-pub use handoff::{Handoff, Sealed, SealedBody};
 pub use id::{BadId, Id};
 pub use message::{Attachment, Blob, Blocks, Lineage, MAX_ATTACHMENTS, Message, Payload};
+pub use role::Role;
 pub use share::Share;
-pub use stamp::Stamp;
 pub use state::{Accepted, FailedAttempt, Holder, Priority, State, Task};
 pub use step::{Span, Step, StepOutcome};
+pub use timestamp::Timestamp;
 pub use trace::{BadTrace, Trace};
+
+pub use crate::compat::*;

@@ -9,14 +9,16 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Account, Attachment, Blob, Failure, Id, Message, Payload, Sealed, Stamp, Tip};
+use super::{
+    Attachment, Blob, Failure, Id, Message, Payload, ResourceUsage, StoredCommit, Timestamp, Tip,
+    retry,
+};
 use crate::file::Delivery;
 
-/// The failed attempts whose accounts a task keeps.
+/// The failed attempts that a task keeps in its history.
 const HISTORY: usize = 20;
 /// An input that breaks GPUs must not go on to break them all.
 const FREE_GPU_FAULTS: u32 = 5;
-const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 
 /// A message on its way through one stage or collector.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -33,7 +35,7 @@ pub struct Task {
     pub since: Option<u64>,
     /// When it last became ready.
     #[serde(default)]
-    pub queued: Stamp,
+    pub queued: Timestamp,
     /// How many attempts have failed.
     #[serde(default)]
     pub failed: u32,
@@ -64,11 +66,11 @@ pub enum State {
         /// Whose result it is.
         by: Holder,
         /// The successors.
-        handoff: Sealed,
+        handoff: StoredCommit,
     },
     /// A collector input that went into this output, and is needed again if a reorg cancels that.
     Kept(Tip),
-    /// Set aside for an operator, for this reason.
+    /// Given up for this reason, until an operator retries or drops it.
     Dead(String),
 }
 
@@ -96,7 +98,7 @@ pub struct FailedAttempt {
     /// What went wrong.
     pub failure: Failure,
     /// What it used and said.
-    pub account: Account,
+    pub account: ResourceUsage,
 }
 
 /// One host's result, at a stage that wants several.
@@ -130,7 +132,7 @@ impl Task {
             state: State::READY,
             fields,
             since: None,
-            queued: Stamp::default(),
+            queued: Timestamp::default(),
             failed: 0,
             gpu_faults: 0,
             history,
@@ -208,13 +210,8 @@ impl Task {
         if self.holders().is_empty() {
             self.state = if !retry || self.failed >= delivery.max_attempts {
                 State::Dead(attempt.failure.to_string())
-            } else if attempt.failure == Failure::HostLost {
-                // The lease was wait enough.
-                State::READY
             } else {
-                let doubled =
-                    delivery.retry_backoff.saturating_mul(2u32.saturating_pow(self.failed - 1));
-                State::Ready { backoff: doubled.min(LONGEST_BACKOFF.max(delivery.retry_backoff)) }
+                State::Ready { backoff: retry::backoff(&attempt.failure, self.failed, delivery) }
             };
         }
         true

@@ -1,10 +1,10 @@
-//! A finished step, from which metrics, spans and a block's trail are all made.
+//! A finished step, from which metrics, spans and a block's history are all made.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Blocks, Failure, Id, Stamp, Task, Trace};
+use super::{AttemptResult, Blocks, Failure, Id, Task, Timestamp, Trace};
 
 /// One attempt at a task, or one output of a collector.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -26,13 +26,13 @@ pub struct Step {
     /// Whether an earlier run failed, or lost its host or its GPU.
     pub redelivered: bool,
     /// When the task last became ready, or the first member came.
-    pub queued: Stamp,
+    pub queued: Timestamp,
     /// When it was picked up.
-    pub started: Stamp,
+    pub started: Timestamp,
     /// When the prover ended, or the output was put together.
-    pub ran: Stamp,
+    pub ran: Timestamp,
     /// When its outcome was stored and sent on.
-    pub ended: Stamp,
+    pub ended: Timestamp,
     /// How much of the time before `ran` was the prover's, if that is known.
     pub proving: Option<Duration>,
     /// How it ended.
@@ -54,6 +54,16 @@ pub enum StepOutcome {
     Stopped,
     /// A collector made an output of this many members.
     Gathered(usize),
+}
+
+impl<T> From<&AttemptResult<T>> for StepOutcome {
+    fn from(result: &AttemptResult<T>) -> Self {
+        match result {
+            AttemptResult::Proved(_) => Self::Proved,
+            AttemptResult::Failed { failure, .. } => Self::Failed(failure.clone()),
+            AttemptResult::Stopped => Self::Stopped,
+        }
+    }
 }
 
 /// A step's place in a trace.
@@ -81,7 +91,7 @@ impl Span {
 
 impl Step {
     /// A step of `task` that was picked up at `started`, and has come to nothing so far.
-    pub fn of(id: Id, task: &Task, at: &str, host: &str, started: Stamp) -> Self {
+    pub fn of(id: Id, task: &Task, at: &str, host: &str, started: Timestamp) -> Self {
         Self {
             task: id,
             at: at.to_owned(),

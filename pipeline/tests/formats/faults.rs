@@ -74,7 +74,7 @@ fn an_unclosed_list_is_reported_where_it_starts() {
 }
 
 #[test]
-fn a_syntax_error_in_a_value_of_many_lines() {
+fn a_syntax_error_in_a_value_of_many_lines_hides_no_later_fault() {
     for lines in [
         "setup = [\n'a'\n'b', #! comma\n]",
         "env = {\nA = 'a',\nB = b, #! invalid TOML\n}",
@@ -94,7 +94,7 @@ fn a_file_of_another_kind_is_given_up_on() {
 }
 
 #[test]
-fn missing_and_misshapen_tables() {
+fn a_missing_or_misshapen_table_is_a_fault() {
     check(" #! has no `name` #! has no stage or collector");
     check("name = 'a' #! has no stage or collector\n[stage]");
     check("name = 'a'\n[stages.a] #! did you mean `stage`?\ninput = 'a'");
@@ -106,7 +106,7 @@ fn missing_and_misshapen_tables() {
 }
 
 #[test]
-fn stage_keys() {
+fn a_bad_stage_key_is_a_fault() {
     for line in [
         "composer = 'x' #! also has a `command`",
         "fan_out = 'true' #! without quotes",
@@ -150,7 +150,7 @@ fn stage_keys() {
 }
 
 #[test]
-fn redundancy() {
+fn copies_must_suffice_for_accept_and_hedging() {
     for lines in [
         "max_in_flight = 0 #! out of range",
         "copies = 9 #! from 1 to 8",
@@ -167,7 +167,7 @@ fn redundancy() {
 }
 
 #[test]
-fn timings() {
+fn a_bad_or_conflicting_delivery_key_is_a_fault() {
     for lines in [
         "lease = '2s'",
         "lease = '1999ms' #! set `lease = \"5s\"`",
@@ -187,7 +187,7 @@ fn timings() {
 }
 
 #[test]
-fn classes() {
+fn a_bad_class_is_a_fault() {
     for lines in [
         "[class.cpu] #! always means",
         "[class.x]\ngpus = 0 #! yet sets `min_vram`\nmin_vram = '1GB'",
@@ -203,7 +203,7 @@ fn classes() {
 }
 
 #[test]
-fn a_file_that_is_not_text() {
+fn a_file_that_is_not_text_is_refused() {
     let faults = parse(b"name = 'a'\n# caf\xe9\n").unwrap_err();
     assert_eq!(
         faults.to_string(),

@@ -23,7 +23,7 @@ fn check(file: &str, expected: &[&str]) {
 }
 
 #[test]
-fn lines_values_and_arrays() {
+fn tasks_come_as_lines_values_or_arrays() {
     check("\n7\n\n{\"block\": 8, \"a\": \"😀\"}\n", &["2 7 7", "4 8 {\"block\":8,\"a\":\"😀\"}"]);
     check(
         "{\n\"block\": 1\n}{\"block\": 2} 3",
@@ -78,14 +78,12 @@ fn malformed_input_is_refused_whole() {
 }
 
 #[test]
-fn block_numbers() {
+fn a_block_number_is_an_integer_in_decimal_or_hex() {
     for spelling in ["26", r#""26""#, r#""026""#, r#""0x1a""#, r#""0X001A""#] {
         assert_eq!(block_of(spelling, Some("h")).unwrap(), 26);
         assert_eq!(block_of(&format!(r#"{{"number":1,"block":{spelling}}}"#), None).unwrap(), 26);
-        assert_eq!(
-            block_of(&format!(r#"{{"block":1,"h":{{"n":{spelling}}}}}"#), Some("h.n")).unwrap(),
-            26
-        );
+        let nested = format!(r#"{{"block":1,"h":{{"n":{spelling}}}}}"#);
+        assert_eq!(block_of(&nested, Some("h.n")).unwrap(), 26);
     }
     assert_eq!(block_of("9223372036854775807", None).unwrap(), i64::MAX as u64);
     for (payload, field, error) in [
@@ -107,13 +105,10 @@ fn block_numbers() {
 fn a_message_is_exactly_one_task() {
     let task = read_task(b" {\"h\": 3}\n", Some("h")).unwrap();
     assert_eq!((task.block, task.payload.as_str()), (3, "{\"h\":3}"));
-    for (message, error) in
-        [("", "found the end"), ("1 2", "nothing after"), ("[1]", "not an array")]
-    {
-        assert!(
-            read_task(message.as_bytes(), None).unwrap_err().cause.contains(error),
-            "{message}"
-        );
+    let refused = [("", "found the end"), ("1 2", "nothing after"), ("[1]", "not an array")];
+    for (message, error) in refused {
+        let cause = read_task(message.as_bytes(), None).unwrap_err().cause;
+        assert!(cause.contains(error), "{message}");
     }
 }
 

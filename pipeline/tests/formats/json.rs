@@ -100,7 +100,7 @@ fn arrays_fan_out() {
 }
 
 #[test]
-fn fields() {
+fn a_field_is_found_by_its_name_or_dotted_path() {
     for (payload, name, expected) in [
         (r#"{"x": {"a": 1}, "a": [2, 3]}"#, "a", Some("[2,3]")),
         (r#"{"\u0061": "x"}"#, "a", Some("\"x\"")),
@@ -117,7 +117,7 @@ fn fields() {
 }
 
 #[test]
-fn spellings_of_a_label_meet() {
+fn all_spellings_of_a_number_give_one_label() {
     for raw in ["10", r#""10""#, r#""0xa""#, r#""0X0A""#, r#""\u00310""#] {
         assert_eq!(label(raw), "10");
     }

@@ -16,12 +16,8 @@ use proofmill_pipeline::file::{Class, Classes, Faults, Pipeline, Severity};
 /// Reads a file in `/etc/rollup`, for a binary with the class `gpu` and the strategy `quorum`.
 fn parse(file: impl AsRef<[u8]>) -> Result<(Pipeline, Faults), Faults> {
     let shipped = Classes::from([("gpu".to_owned(), Class { gpus: 1, ..Class::default() })]);
-    Pipeline::parse_with_warnings(
-        file.as_ref(),
-        Path::new("/etc/rollup"),
-        &shipped,
-        &["quorum".into()],
-    )
+    let folder = Path::new("/etc/rollup");
+    Pipeline::parse_with_warnings(file.as_ref(), folder, &shipped, &["quorum".into()])
 }
 
 /// Checks a file against the faults that its comments expect, and no others.

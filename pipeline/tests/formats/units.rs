@@ -7,7 +7,7 @@ use proofmill_pipeline::file::{
 };
 
 #[test]
-fn durations() {
+fn a_duration_needs_units_in_falling_order() {
     let valid = [
         ("500ms", 500),
         ("1.5s", 1500),
@@ -24,7 +24,7 @@ fn durations() {
 }
 
 #[test]
-fn sizes() {
+fn sizes_are_read_exactly_and_written_briefly() {
     let valid =
         [("24GB", 24_000_000_000), ("1.5 GiB", 3 << 29), ("8.2gb", 8_200_000_000), ("0B", 0)];
     for (text, bytes) in valid {

@@ -17,7 +17,7 @@ fn stages(lines: &[&str]) -> String {
 }
 
 #[test]
-fn a_slip_that_cuts_the_path_is_an_error() {
+fn a_typo_that_leaves_a_queue_unwritten_is_an_error() {
     for (written, read) in [
         ("chunks", "chunk"),
         ("chunks", "chnuks"),
@@ -109,7 +109,7 @@ fn a_later_collector_cannot_split_a_group_of_blocks() {
 }
 
 #[test]
-fn the_number_of_steps_is_limited() {
+fn the_number_of_stages_is_limited() {
     let mut lines: Vec<_> = (0..500).map(|at| format!("q{at} -> q{}", at + 1)).collect();
     let file = |lines: &[String]| stages(&lines.iter().map(String::as_str).collect::<Vec<_>>());
     assert_eq!(parse(file(&lines)).unwrap().0.graph().lines().count(), 501);

@@ -69,7 +69,7 @@ impl Block {
 
     /// Binds the block's number, parent, transactions and hash.
     pub(crate) fn commitment(&self) -> Commitment {
-        Commitment::seal(&self.start().advance(&self.transactions), &self.hash)
+        self.start().advance(&self.transactions).commit(&self.hash)
     }
 
     fn start(&self) -> Cursor {

@@ -1,8 +1,8 @@
-//! Why a block or a proof is refused.
+//! Why a block or a proof is rejected.
 
-use proofmill_chain_circuits::{Cursor, Hash};
+use proofmill_chain_circuits::Hash;
 
-/// Why a block or a proof is refused. The same input is always refused again.
+/// Why a block or a proof is rejected. The same input is always rejected again.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -15,7 +15,7 @@ pub enum Error {
     /// The payload is not shaped like a proof.
     #[error("not a proof of the built-in prover: {0}")]
     NotAProof(String),
-    /// A circuit refused its input, or a proof failed verification.
+    /// A circuit rejected its input, or a proof failed verification.
     #[error(transparent)]
     Circuit(#[from] proofmill_chain_circuits::Error),
     /// What stands beside a proof is not what it proves.
@@ -64,23 +64,4 @@ pub enum Error {
     /// The batches ended before the input did.
     #[error("no proof covers block {0}")]
     Unproved(u64),
-}
-
-/// Explains why a proof from `start` cannot follow one that reaches `end`.
-///
-/// The merge circuit demands the same, but cannot say what is wrong.
-pub(crate) fn check_adjacent(end: &Cursor, start: &Cursor) -> Result<(), Error> {
-    if end == start {
-        return Ok(());
-    }
-    if (end.block, end.index) != (start.block, start.index) {
-        return Err(Error::NotAdjacent { expected: end.to_string(), found: start.to_string() });
-    }
-    Err(match end.block.checked_sub(1) {
-        Some(parent) if end.index == 0 && end.parent_hash != start.parent_hash => {
-            let (named, actual) = (start.parent_hash, end.parent_hash);
-            Error::BrokenLink { block: start.block, named, parent, actual }
-        }
-        _ => Error::Forked(start.block),
-    })
 }

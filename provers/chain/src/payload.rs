@@ -1,7 +1,7 @@
 //! Proofs as they travel between stages.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use proofmill_chain_circuits::{Proof, Statement};
+use proofmill_chain_circuits::{Cursor, Proof, Statement};
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -45,4 +45,23 @@ impl Payload {
         }
         Ok(proof)
     }
+}
+
+/// Explains why a proof from `start` cannot follow one that reaches `end`.
+///
+/// The merge circuit demands the same, but cannot say what is wrong.
+pub(crate) fn check_adjacent(end: &Cursor, start: &Cursor) -> Result<(), Error> {
+    if end == start {
+        return Ok(());
+    }
+    if (end.block, end.index) != (start.block, start.index) {
+        return Err(Error::NotAdjacent { expected: end.to_string(), found: start.to_string() });
+    }
+    Err(match end.block.checked_sub(1) {
+        Some(parent) if end.index == 0 && end.parent_hash != start.parent_hash => {
+            let (named, actual) = (start.parent_hash, end.parent_hash);
+            Error::BrokenLink { block: start.block, named, parent, actual }
+        }
+        _ => Error::Forked(start.block),
+    })
 }

@@ -6,9 +6,8 @@ use serde_json::value::RawValue;
 
 use crate::Error;
 use crate::block::{Block, CHUNK_SIZE};
-use crate::error::check_adjacent;
 use crate::keys::KEYS;
-use crate::payload::Payload;
+use crate::payload::{Payload, check_adjacent};
 use crate::tree::Tree;
 
 /// Adds the provers `chain-split`, `chain-chunk` and `chain-aggregate`.

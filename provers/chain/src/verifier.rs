@@ -7,8 +7,7 @@ use serde::Serialize;
 
 use crate::Error;
 use crate::block::Block;
-use crate::error::check_adjacent;
-use crate::payload::Payload;
+use crate::payload::{Payload, check_adjacent};
 
 /// Verifies the batch proofs of a chain, one after another. It builds no circuit.
 #[derive(Debug)]

@@ -8,17 +8,13 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::payload::Outgoing;
+use super::serve::{Build, Erased, WORKER_FLAG, serve};
 use super::{Prover, ProverError, Task};
-
-/// A built prover with its types erased: JSON in, JSON out.
-pub(super) type Erased = Box<dyn FnMut(Bytes, &mut Task) -> Result<Outgoing, ProverError>>;
-
-type Build = Box<dyn FnOnce() -> Result<Erased, ProverError> + Send + Sync>;
 
 /// The provers that a stage can name with `composer = "name"`.
 #[derive(Default)]
 pub struct Registry {
-    pub(super) builds: BTreeMap<String, Build>,
+    builds: BTreeMap<String, Build>,
 }
 
 impl Registry {
@@ -52,6 +48,22 @@ impl Registry {
     /// The registered names, in order.
     pub fn names(&self) -> Vec<String> {
         self.builds.keys().cloned().collect()
+    }
+
+    /// If an agent started this process as a worker, serves its tasks and exits. Otherwise returns.
+    ///
+    /// Call it first in `main`, before any arguments are parsed or an async runtime is started.
+    pub fn serve_if_worker(mut self) -> Self {
+        let mut args = std::env::args_os().skip(1);
+        if args.next().is_none_or(|flag| flag != WORKER_FLAG) {
+            return self;
+        }
+        let name = args.next().unwrap_or_default().to_string_lossy().into_owned();
+        if let Err(error) = serve(&name, self.builds.remove(&name)) {
+            eprintln!("the worker for `{name}` cannot talk to its agent: {error}");
+            std::process::exit(1);
+        }
+        std::process::exit(0)
     }
 }
 

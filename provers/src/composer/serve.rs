@@ -1,15 +1,13 @@
 //! The worker process: the agent's own binary, started again to serve one Composer prover.
 
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
-use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use bytes::Bytes;
 use proofmill_sandbox::worker::{map_file, take_channel};
 
 use super::payload::{self, Outgoing};
-use super::registry::Erased;
-use super::{ProverError, Registry, Task};
+use super::{ProverError, Task};
 use crate::limits::head;
 use crate::protocol::{self, Greeting, Reply, Request, to_line};
 
@@ -18,56 +16,44 @@ use crate::protocol::{self, Greeting, Reply, Request, to_line};
 /// A variable would be inherited, and so make a worker of any `proofmill` that the prover runs.
 pub(crate) const WORKER_FLAG: &str = "--composer-worker";
 
-impl Registry {
-    /// If an agent started this process as a worker, serves its tasks and exits. Otherwise returns.
-    ///
-    /// Call it first in `main`, before any arguments are parsed or an async runtime is started.
-    pub fn serve_if_worker(self) -> Self {
-        let mut args = std::env::args_os().skip(1);
-        if args.next().is_none_or(|flag| flag != WORKER_FLAG) {
-            return self;
-        }
-        let name = args.next().unwrap_or_default().to_string_lossy().into_owned();
-        if let Err(error) = take_channel().and_then(|channel| self.serve(&name, &channel)) {
-            eprintln!("the worker for `{name}` cannot talk to its agent: {error}");
-            std::process::exit(1);
-        }
-        std::process::exit(0)
-    }
+/// A built prover with its types erased: JSON in, JSON out.
+pub(super) type Erased = Box<dyn FnMut(Bytes, &mut Task) -> Result<Outgoing, ProverError>>;
 
-    fn serve(mut self, name: &str, mut channel: &UnixStream) -> io::Result<()> {
-        let built = match self.builds.remove(name) {
-            Some(build) => catch_panic(build).flatten(),
-            None => Err(format!("this binary has no composer `{name}`").into()),
-        };
-        let error = built.as_ref().err().map(|error| head(&error.to_string()));
-        channel.write_all(&to_line(&Greeting { protocol: protocol::VERSION, error })?)?;
-        let Ok(mut prover) = built else { return Ok(()) };
+pub(super) type Build = Box<dyn FnOnce() -> Result<Erased, ProverError> + Send + Sync>;
 
-        let mut requests = BufReader::new(channel);
-        while let Some((request, input)) = read_request(&mut requests)? {
-            let mut reply = Reply { task: request.task.clone(), ..Reply::default() };
-            let proved = catch_panic(|| prove(&mut prover, request, input)).flatten();
-            match &proved {
-                Ok(output) => reply.size = Some(output.size),
-                Err(error) => {
-                    reply.error = Some(head(&error.to_string()));
-                    reply.permanent = error.is_permanent();
-                    reply.retire = error.retire;
-                }
+pub(super) fn serve(name: &str, build: Option<Build>) -> io::Result<()> {
+    let mut channel = &take_channel()?;
+    let built = match build {
+        Some(build) => catch_panic(build).flatten(),
+        None => Err(format!("this binary has no composer `{name}`").into()),
+    };
+    let error = built.as_ref().err().map(|error| head(&error.to_string()));
+    channel.write_all(&to_line(&Greeting { protocol: protocol::VERSION, error })?)?;
+    let Ok(mut prover) = built else { return Ok(()) };
+
+    let mut requests = BufReader::new(channel);
+    while let Some((request, input)) = read_request(&mut requests)? {
+        let mut reply = Reply { task: request.task.clone(), ..Reply::default() };
+        let proved = catch_panic(|| prove(&mut prover, request, input)).flatten();
+        match &proved {
+            Ok(output) => reply.size = Some(output.size),
+            Err(error) => {
+                reply.error = Some(head(&error.to_string()));
+                reply.permanent = error.is_permanent();
+                reply.retire = error.retire;
             }
-            // An unfinished line belongs in this attempt's account, but must not cost its proof.
-            _ = io::stdout().flush();
-            // A small answer goes in one write, so that the agent is woken once.
-            let mut answer = BufWriter::new(channel);
-            answer.write_all(&to_line(&reply)?)?;
-            if let Ok(output) = proved {
-                output.send(&mut answer)?;
-            }
-            answer.flush()?;
         }
-        Ok(())
+        // An unfinished line belongs in this attempt's output, but must not cost its proof.
+        _ = io::stdout().flush();
+        // A small answer goes in one write, so that the agent is woken once.
+        let mut answer = BufWriter::new(channel);
+        answer.write_all(&to_line(&reply)?)?;
+        if let Ok(output) = proved {
+            output.send(&mut answer)?;
+        }
+        answer.flush()?;
     }
+    Ok(())
 }
 
 fn read_request(channel: &mut impl BufRead) -> io::Result<Option<(Request, Bytes)>> {

@@ -6,8 +6,7 @@ use std::path::PathBuf;
 
 use bytes::Bytes;
 
-use super::ProverError;
-use crate::AttachmentName;
+use crate::{AttachmentName, ProverError};
 
 /// The task in hand: where it stands in the chain, and the files that come and go with it.
 #[derive(Debug)]

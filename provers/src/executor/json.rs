@@ -3,59 +3,57 @@
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::path::Path;
-use std::sync::Arc;
 
-use proofmill_pipeline::task::Failure;
+use proofmill_pipeline::task::{AttemptResult, Failure};
 use proofmill_sandbox::Scratch;
 
-use super::launch::as_text;
-use super::{Launch, failure_of};
 use crate::attachment::{self, INCOMING, OUTGOING};
 use crate::data::blocking;
 use crate::limits::check_output_size;
-use crate::{Attempt, Data, Job, Outcome, Output};
+use crate::process::{Launch, as_text, failure_of};
+use crate::{Data, Execution, Output, ProofRequest, Worker};
 
 /// It lies among the attachments, none of which can start with a dot.
 const INPUT: &str = ".input.json";
 const OUTPUT: &str = "output.json";
 
 /// The error is an attempt that ended before the prover started.
-pub(super) async fn run(launch: &Launch<'_>, job: &Arc<Job>) -> Result<Attempt, Attempt> {
-    let mut command = launch.prover().map_err(Attempt::cannot_start)?;
-    let sandbox = launch.prepare(launch.sandbox(&command)).await?;
-    let (scratch, laid) = (sandbox.scratch().clone(), job.clone());
+pub(super) async fn run(launch: &Launch<'_>) -> Result<Execution<Worker>, Execution<Worker>> {
+    let Launch { launcher, stage, request, .. } = launch;
+    let mut command = launcher.prover(stage).map_err(Execution::cannot_start)?;
+    let sandbox = launch.sandbox(&command).await?;
+    let (scratch, laid) = (sandbox.scratch().clone(), request.clone());
     launch.prepare(blocking(move || lay_out(&scratch, &laid))).await?;
 
-    let folder = as_text(sandbox.scratch().path()).map_err(Attempt::cannot_start)?;
+    let folder = as_text(sandbox.scratch().path()).map_err(Execution::cannot_start)?;
     let (input, output) = (format!("{folder}/{INCOMING}/{INPUT}"), format!("{folder}/{OUTPUT}"));
     command.args = with_paths(&command.args, &input, &output);
     let variables = [
-        ("PROOFMILL_TASK", job.task.clone()),
-        ("PROOFMILL_BLOCK", job.block.to_string()),
-        ("PROOFMILL_ATTEMPT", job.attempt.to_string()),
+        ("PROOFMILL_TASK", request.task.clone()),
+        ("PROOFMILL_BLOCK", request.block.to_string()),
+        ("PROOFMILL_ATTEMPT", request.attempt.to_string()),
         ("PROOFMILL_ATTACH_TO", format!("{folder}/{OUTGOING}")),
     ];
     command.env.extend(variables.map(|(name, value)| (name.to_owned(), value)));
 
     let running = launch.spawn(sandbox, command).await?;
-    let outcome = match launch.within(launch.stage.timeout, running.process.wait()).await {
-        Err(interruption) => interruption.outcome(Failure::Timeout),
-        Ok(ending) => match failure_of(ending, launch.stage) {
-            Some(failed) => failed,
-            None => {
-                let scratch = running.scratch.clone();
-                let output = blocking(move || collect(&scratch)).await;
-                output
-                    .map_or_else(|why| Failure::BadOutput(why.to_string()).into(), Outcome::Output)
+    let ended = launch.within(stage.timeout, Failure::Timeout, running.process.wait());
+    let result = match ended.await.map(|ending| failure_of(ending, stage)) {
+        Err(result) | Ok(Some(result)) => result,
+        Ok(None) => {
+            let scratch = running.scratch.clone();
+            match blocking(move || collect(&scratch)).await {
+                Ok(output) => AttemptResult::Proved(output),
+                Err(why) => Failure::BadOutput(why.to_string()).into(),
             }
-        },
+        }
     };
-    Ok(running.end(outcome).await)
+    Ok(running.end(result).await)
 }
 
-fn lay_out(scratch: &Scratch, job: &Job) -> io::Result<()> {
-    attachment::lay_out(scratch, &job.attachments)?;
-    job.input.save(scratch, &Path::new(INCOMING).join(INPUT))
+fn lay_out(scratch: &Scratch, request: &ProofRequest) -> io::Result<()> {
+    attachment::lay_out(scratch, &request.attachments)?;
+    request.input.save(scratch, &Path::new(INCOMING).join(INPUT))
 }
 
 fn with_paths(args: &[OsString], input: &str, output: &str) -> Vec<OsString> {

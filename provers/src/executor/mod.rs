@@ -1,35 +1,21 @@
-//! The agent's side: from a stage and a job to a process, and from its end to an attempt.
+//! The agent's side: from a stage and a request to a process, and from its end to a result.
 
-mod environment;
-mod identity;
 mod json;
-mod launch;
-mod lookup;
-mod running;
 mod setup;
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use proofmill_pipeline::file::Stage;
+use proofmill_pipeline::task::AttemptResult;
 use proofmill_sandbox::{Command, Host};
 use tokio_util::sync::CancellationToken;
 
-pub use identity::WorkerId;
-pub(crate) use launch::Launch;
-pub(crate) use running::{Ending, Running, failure_of, failure_to_start};
+use crate::process::{Launch, Launcher};
+use crate::{Execution, LogTail, Placement, ProofRequest, Worker, WorkerId, resident};
 
-use crate::{Attempt, Job, Outcome, Peephole, Placement, Worker, resident};
-
-/// Runs the provers of one pipeline on one host. It keeps no state between jobs.
+/// Runs the provers of one pipeline on one host. It keeps no state between requests.
 #[derive(Clone, Debug)]
-pub struct Executor {
-    host: Host,
-    folder: PathBuf,
-    agent: String,
-    composers: Vec<String>,
-    peephole: Peephole,
-}
+pub struct Executor(Launcher);
 
 /// Why a stage cannot run on this host.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -48,33 +34,32 @@ impl Executor {
         agent: impl Into<String>,
         composers: Vec<String>,
     ) -> Self {
-        let peephole = Peephole::default();
-        Self { host, folder: folder.into(), agent: agent.into(), composers, peephole }
+        let (folder, agent, log_tail) = (folder.into(), agent.into(), LogTail::default());
+        Self(Launcher { host, folder, agent, composers, log_tail })
     }
 
     /// The name of the agent that it works for.
     pub fn agent(&self) -> &str {
-        &self.agent
+        &self.0.agent
     }
 
-    /// An executor for one attempt, whose output `peephole` shows.
-    pub fn with_peephole(&self, peephole: Peephole) -> Self {
-        Self { peephole, ..self.clone() }
+    /// An executor for one attempt, whose output `log_tail` shows.
+    pub fn with_log_tail(&self, log_tail: LogTail) -> Self {
+        Self(Launcher { log_tail, ..self.0.clone() })
     }
 
     /// Finds a stage's programs and enters its folder in a trial sandbox. Nothing of the stage runs.
     pub async fn check(&self, stage: &Stage) -> Result<(), CheckError> {
         let refuse = |cause| CheckError { stage: stage.name.clone(), cause };
-        let launch = Launch::new(self, stage, &Placement::default(), None, Default::default());
-        let prover = launch.prover().map_err(refuse)?;
+        let prover = self.0.prover(stage).map_err(refuse)?;
         if let Some(setup) = &stage.setup {
-            launch.setup(setup).map_err(refuse)?;
+            self.0.setup(stage, setup).map_err(refuse)?;
         }
         let trial = async {
-            let cwd = Some(self.folder.clone());
+            let cwd = Some(self.0.folder.clone());
             let entering =
                 Command { args: vec!["-c".into(), ":".into()], cwd, ..Command::new("/bin/sh") };
-            launch.sandbox(&prover).await?.spawn(entering).await
+            self.0.sandbox(stage, &[], &prover).await?.spawn(entering).await
         };
         let entered = trial.await.map_err(|error| refuse(error.to_string()))?;
         entered.wait().await.map(drop).map_err(|stuck| refuse(stuck.to_string()))
@@ -82,31 +67,30 @@ impl Executor {
 
     /// The stage's lasting `HOME` on this host.
     pub fn home(&self, stage: &Stage) -> PathBuf {
-        self.host.home(&identity::home_name(&self.folder, stage))
+        self.0.home(stage)
     }
 
     /// Makes one attempt, after the stage's `setup` if this host has yet to run that.
     ///
-    /// `warm` serves the job if it [suits](Worker::suits) the stage and placement. Any other worker
-    /// is stopped first. `stop` sends SIGTERM, and SIGKILL after the stage's `kill_grace`. On
-    /// return, no process is left but those in [`Attempt::warm`] and [`Attempt::stuck`]. Dropping
-    /// the future kills them all, but does not wait for them.
-    pub async fn run(
+    /// `warm` serves the request if it [suits](Worker::suits) the stage and placement. Any other
+    /// worker is stopped first. `stop` sends SIGTERM, and SIGKILL after the stage's `kill_grace`.
+    /// On return, no process is left but those in [`Execution::warm`] and [`Execution::stuck`].
+    /// Dropping the future kills them all, but does not wait for them.
+    pub async fn execute(
         &self,
         stage: &Stage,
         placement: &Placement,
-        job: Job,
+        request: ProofRequest,
         warm: Option<Worker>,
         stop: CancellationToken,
-    ) -> Attempt {
+    ) -> Execution<Worker> {
         if stop.is_cancelled() {
-            return Attempt { warm, ..Attempt::unstarted(Outcome::Stopped) };
+            return Execution { warm, ..Execution::unstarted(AttemptResult::Stopped) };
         }
-        let launch = Launch::new(self, stage, placement, job.traceparent.clone(), stop);
-        let job = Arc::new(job);
+        let launch = Launch::new(&self.0, stage, placement, request, stop);
         if let Some(worker) = warm {
             let ended = if worker.suits(stage, placement) {
-                match resident::reuse(&launch, worker, &job).await {
+                match resident::reuse(&launch, worker).await {
                     Ok(attempt) => return attempt,
                     Err(ended) => ended,
                 }
@@ -115,14 +99,14 @@ impl Executor {
             };
             if let Some(stuck) = ended {
                 let cause = "the processes of the slot's last prover outlast SIGKILL";
-                return Attempt { stuck: Some(stuck), ..Attempt::cannot_start(cause) };
+                return Execution { stuck: Some(stuck), ..Execution::cannot_start(cause) };
             }
         }
         let attempt = async {
             setup::ensure(&launch).await?;
             match WorkerId::of(stage) {
-                Some(id) => resident::start(&launch, id, &job).await,
-                None => json::run(&launch, &job).await,
+                Some(id) => resident::start(&launch, id).await,
+                None => json::run(&launch).await,
             }
         };
         attempt.await.unwrap_or_else(|cut_short| cut_short)

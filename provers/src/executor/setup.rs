@@ -8,31 +8,33 @@ use proofmill_pipeline::task::Failure;
 use proofmill_sandbox::Exit;
 use tokio::sync::oneshot;
 
-use super::{Launch, failure_to_start};
-use crate::Attempt;
 use crate::data::blocking;
+use crate::process::{Launch, failure_to_start};
+use crate::{Execution, Worker};
 
 /// It lies in `HOME`, so that whoever removes the cache has it filled again.
 const DONE: &str = ".proofmill-setup-done";
 
 /// The error is the attempt that a failed or stopped setup ends.
-pub(super) async fn ensure(launch: &Launch<'_>) -> Result<(), Attempt> {
+pub(super) async fn ensure(launch: &Launch<'_>) -> Result<(), Execution<Worker>> {
     let Some(words) = &launch.stage.setup else { return Ok(()) };
-    let home = launch.executor.home(launch.stage);
+    let home = launch.launcher.home(launch.stage);
     if is_done(&home) {
         return Ok(());
     }
-    let command = launch.setup(words).map_err(Attempt::cannot_start)?;
+    let command = launch.launcher.setup(launch.stage, words).map_err(Execution::cannot_start)?;
     let _turn = launch.prepare(take_turn(&home)).await?;
     if is_done(&home) {
         return Ok(());
     }
 
     tracing::info!(stage = launch.stage.name, home = %home.display(), "running setup");
-    let sandbox = launch.prepare(launch.sandbox(&command)).await?;
+    let sandbox = launch.sandbox(&command).await?;
     let running = launch.spawn(sandbox, command).await?;
     let limit = Some(launch.stage.startup_timeout);
-    let outcome = match launch.within(limit, running.process.wait()).await {
+    let late =
+        |limit| Failure::Start(format!("its setup outlasted the `startup_timeout` of {limit:?}"));
+    let result = match launch.within(limit, late, running.process.wait()).await {
         Ok(Ok(ended)) if ended.exit == Exit::Code(0) && !ended.out_of_memory => {
             match blocking(move || mark_done(&home)).await {
                 Ok(()) => return Ok(()),
@@ -40,11 +42,9 @@ pub(super) async fn ensure(launch: &Launch<'_>) -> Result<(), Attempt> {
             }
         }
         Ok(ending) => failure_to_start(ending, "its setup").into(),
-        Err(interruption) => interruption.outcome(|limit| {
-            Failure::Start(format!("its setup outlasted the `startup_timeout` of {limit:?}"))
-        }),
+        Err(interrupted) => interrupted,
     };
-    Err(running.end(outcome).await)
+    Err(running.end(result).await)
 }
 
 fn is_done(home: &Path) -> bool {

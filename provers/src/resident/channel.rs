@@ -12,8 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 
-use crate::Data;
-use crate::data::blocking;
+use crate::data::{Data, blocking};
 use crate::protocol::{CheckedReply, ReadError, Request, read_greeting, read_reply, to_line};
 
 /// The most bytes of a payload that the agent holds at once. A larger output goes to a file.
@@ -39,11 +38,7 @@ impl From<ReadError> for Fault {
 }
 
 /// A worker's whole answer to a task.
-pub(super) struct Answer {
-    pub result: Result<Data, String>,
-    pub permanent: bool,
-    pub retire: bool,
-}
+pub(super) type Answer = CheckedReply<Data>;
 
 #[derive(Debug)]
 pub(super) struct Channel {
@@ -51,18 +46,17 @@ pub(super) struct Channel {
     outgoing: OwnedWriteHalf,
 }
 
-#[derive(Debug)]
-struct Incoming(BufReader<OwnedReadHalf>);
+type Incoming = BufReader<OwnedReadHalf>;
 
 impl Channel {
     pub(super) fn new(socket: UnixStream) -> Self {
         let (incoming, outgoing) = socket.into_split();
-        Self { incoming: Incoming(BufReader::new(incoming)), outgoing }
+        Self { incoming: BufReader::new(incoming), outgoing }
     }
 
     /// Waits until the worker is ready.
     pub(super) async fn greeting(&mut self) -> Result<(), Fault> {
-        Ok(read_greeting(&mut self.incoming.0).await?)
+        Ok(read_greeting(&mut self.incoming).await?)
     }
 
     /// Reads while it writes, so that a worker that answers early cannot block both.
@@ -72,7 +66,7 @@ impl Channel {
         input: &Data,
         scratch: &Scratch,
     ) -> Result<Answer, Fault> {
-        let mut answer = std::pin::pin!(self.incoming.answer(&request.task, scratch));
+        let mut answer = std::pin::pin!(read_answer(&mut self.incoming, &request.task, scratch));
         let answer = tokio::select! {
             biased;
             sent = send(&mut self.outgoing, request, input) => match sent {
@@ -92,7 +86,7 @@ impl Channel {
 
     /// Whether the worker has sent anything that nobody asked for.
     pub(super) fn has_stray_bytes(&self) -> bool {
-        self.incoming.has_stray_bytes()
+        has_stray_bytes(&self.incoming)
     }
 }
 
@@ -116,48 +110,46 @@ async fn send(to: &mut OwnedWriteHalf, request: &Request, input: &Data) -> Resul
     Ok(())
 }
 
-impl Incoming {
-    async fn answer(&mut self, task: &str, scratch: &Scratch) -> Result<Answer, Fault> {
-        let CheckedReply { result, permanent, retire } = read_reply(&mut self.0, task).await?;
-        let result = match result {
-            Ok(size) => Ok(self.payload(size, scratch).await?),
-            Err(error) => Err(error),
-        };
-        if self.has_stray_bytes() {
-            return Err(Fault::Garbled("more bytes follow the reply than its `size` says".into()));
-        }
-        Ok(Answer { result, permanent, retire })
+async fn read_answer(from: &mut Incoming, task: &str, scratch: &Scratch) -> Result<Answer, Fault> {
+    let CheckedReply { result, permanent, retire } = read_reply(from, task).await?;
+    let result = match result {
+        Ok(size) => Ok(read_payload(from, size, scratch).await?),
+        Err(error) => Err(error),
+    };
+    if has_stray_bytes(from) {
+        return Err(Fault::Garbled("more bytes follow the reply than its `size` says".into()));
     }
+    Ok(Answer { result, permanent, retire })
+}
 
-    async fn payload(&mut self, size: u64, scratch: &Scratch) -> Result<Data, Fault> {
-        if size <= CHUNK {
-            return Ok(self.chunk(size).await?.into());
-        }
-        let unsaved = |error| Fault::Local(Failure::BadOutput(format!("cannot save it: {error}")));
-        let scratch = scratch.clone();
-        let mut file = blocking(move || nameless_file(&scratch)).await.map_err(unsaved)?;
-        for offset in (0..size).step_by(CHUNK as usize) {
-            let chunk = self.chunk(CHUNK.min(size - offset)).await?;
-            let saved = blocking(move || file.write_all_at(&chunk, offset).map(|()| file));
-            file = saved.await.map_err(unsaved)?;
-        }
-        Ok(file.into())
+async fn read_payload(from: &mut Incoming, size: u64, scratch: &Scratch) -> Result<Data, Fault> {
+    if size <= CHUNK {
+        return Ok(read_chunk(from, size).await?.into());
     }
+    let unsaved = |error| Fault::Local(Failure::BadOutput(format!("cannot save it: {error}")));
+    let scratch = scratch.clone();
+    let mut file = blocking(move || nameless_file(&scratch)).await.map_err(unsaved)?;
+    for offset in (0..size).step_by(CHUNK as usize) {
+        let chunk = read_chunk(from, CHUNK.min(size - offset)).await?;
+        let saved = blocking(move || file.write_all_at(&chunk, offset).map(|()| file));
+        file = saved.await.map_err(unsaved)?;
+    }
+    Ok(file.into())
+}
 
-    async fn chunk(&mut self, size: u64) -> Result<Vec<u8>, Fault> {
-        let mut chunk = vec![0; size as usize];
-        self.0.read_exact(&mut chunk).await.map_err(closed)?;
-        Ok(chunk)
-    }
+async fn read_chunk(from: &mut Incoming, size: u64) -> Result<Vec<u8>, Fault> {
+    let mut chunk = vec![0; size as usize];
+    from.read_exact(&mut chunk).await.map_err(closed)?;
+    Ok(chunk)
+}
 
-    fn has_stray_bytes(&self) -> bool {
-        let mut waiting = [0; 64];
-        // The runtime's own `try_read` misses bytes that it has not yet been told of.
-        let socket = self.0.get_ref().as_ref().as_raw_fd();
-        let flags = MsgFlags::MSG_PEEK | MsgFlags::MSG_DONTWAIT;
-        let length = recv(socket, &mut waiting, flags).unwrap_or(0);
-        !self.0.buffer().iter().chain(&waiting[..length]).all(u8::is_ascii_whitespace)
-    }
+fn has_stray_bytes(from: &Incoming) -> bool {
+    let mut waiting = [0; 64];
+    // The runtime's own `try_read` misses bytes that it has not yet been told of.
+    let socket = from.get_ref().as_ref().as_raw_fd();
+    let flags = MsgFlags::MSG_PEEK | MsgFlags::MSG_DONTWAIT;
+    let length = recv(socket, &mut waiting, flags).unwrap_or(0);
+    !from.buffer().iter().chain(&waiting[..length]).all(u8::is_ascii_whitespace)
 }
 
 fn nameless_file(scratch: &Scratch) -> io::Result<std::fs::File> {

@@ -4,9 +4,10 @@ use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use proofmill_provers::{AttachmentName, Attempt, Job};
+use proofmill_pipeline::task::AttemptResult;
+use proofmill_provers::{AttachmentName, ProofRequest};
 
-use crate::rig::{Rig, assert_fails, bytes, job, output, text};
+use crate::rig::{Execution, Rig, assert_fails, bytes, output, request, text};
 
 crate::trials![
     they_pass_from_a_command_to_a_composer_and_back,
@@ -17,32 +18,35 @@ crate::trials![
 
 const BINARY: &[u8] = b"\x00\xff\n\x01";
 
-fn with_file(name: &str, contents: &[u8]) -> Job {
-    Job { attachments: [(name.parse().unwrap(), contents.to_vec().into())].into(), ..job("1") }
+fn with_file(name: &str, contents: &[u8]) -> ProofRequest {
+    ProofRequest {
+        attachments: [(name.parse().unwrap(), contents.to_vec().into())].into(),
+        ..request("1")
+    }
 }
 
-fn attached(attempt: &Attempt) -> Vec<(&str, Vec<u8>)> {
+fn attached(attempt: &Execution) -> Vec<(&str, Vec<u8>)> {
     output(attempt).attachments.iter().map(|(name, data)| (name.as_str(), bytes(data))).collect()
 }
 
-fn next_job(attempt: Attempt) -> Job {
-    let proofmill_provers::Outcome::Output(output) = attempt.outcome else { panic!("{attempt:?}") };
-    Job { input: output.payload, attachments: output.attachments, ..job("") }
+fn next_request(attempt: Execution) -> ProofRequest {
+    let AttemptResult::Proved(output) = attempt.result else { panic!("{attempt:?}") };
+    ProofRequest { input: output.payload, attachments: output.attachments, ..request("") }
 }
 
 async fn they_pass_from_a_command_to_a_composer_and_back(rig: &Rig) {
     let copy = rig.shell("cp $1 $2; cp $(dirname $1)/* $PROOFMILL_ATTACH_TO", "");
-    let first = rig.run_job(&copy, with_file("input.json", BINARY), None).await;
-    let second = rig.run_job(&rig.stage("composer = 'echo'"), next_job(first), None).await;
-    let third = rig.run_job(&copy, next_job(second), None).await;
+    let first = rig.run_request(&copy, with_file("input.json", BINARY), None).await;
+    let second = rig.run_request(&rig.stage("composer = 'echo'"), next_request(first), None).await;
+    let third = rig.run_request(&copy, next_request(second), None).await;
     assert_eq!(text(&third), "1");
     assert_eq!(attached(&third), [("echo-input.json", BINARY.to_vec())]);
 }
 
 async fn a_warm_worker_keeps_none_of_the_last_task(rig: &Rig) {
     let stage = rig.stage("composer = 'echo'");
-    let mut first = rig.run_job(&stage, with_file("a", b"first"), None).await;
-    let second = rig.run_job(&stage, with_file("empty", b""), first.warm.take()).await;
+    let mut first = rig.run_request(&stage, with_file("a", b"first"), None).await;
+    let second = rig.run_request(&stage, with_file("empty", b""), first.warm.take()).await;
     assert_eq!(attached(&first), [("echo-a", b"first".to_vec())]);
     assert_eq!(attached(&second), [("echo-empty", vec![])]);
 }
@@ -62,7 +66,7 @@ for request in map(json.loads, channel):
     let stage = rig.stage("command = ['python3', 'worker.py']\nresident = true");
     let mut warm = None;
     let mut run = async || -> (PathBuf, u64, Vec<String>) {
-        let mut attempt = rig.run_job(&stage, with_file("a", b""), warm.take()).await;
+        let mut attempt = rig.run_request(&stage, with_file("a", b""), warm.take()).await;
         warm = attempt.warm.take();
         serde_json::from_str(&text(&attempt)).unwrap()
     };

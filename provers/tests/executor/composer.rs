@@ -123,7 +123,7 @@ async fn raw_values_pass_unchanged(rig: &Rig) {
     assert_eq!(text(&first), EXACT);
     let second = rig.run(&stage, "[]", first.warm).await;
     assert_eq!(text(&second), "[]");
-    assert_eq!(second.account.output_tail, "task-2 7 2 55");
+    assert_eq!(second.usage.output_tail, "task-2 7 2 55");
 }
 
 async fn an_error_keeps_its_causes_and_the_worker(rig: &Rig) {
@@ -148,7 +148,7 @@ async fn an_error_keeps_its_causes_and_the_worker(rig: &Rig) {
 async fn a_panic_costs_one_attempt_and_the_worker(rig: &Rig) {
     let attempt = rig.run(&rig.stage("composer = 'moody'"), r#""panic""#, None).await;
     assert_fails(&attempt, "the prover failed", "it panicked: constraint 1 is unmet");
-    assert!(attempt.account.output_tail.contains("composer.rs:"), "{attempt:?}");
+    assert!(attempt.usage.output_tail.contains("composer.rs:"), "{attempt:?}");
     assert!(attempt.warm.is_none() && attempt.stuck.is_none());
 }
 

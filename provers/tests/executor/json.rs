@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use proofmill_pipeline::task::Failure;
-use proofmill_provers::{Gpu, Job, Placement};
-use tokio_util::sync::CancellationToken;
+use proofmill_provers::{Gpu, Placement, ProofRequest};
 
-use crate::rig::{Rig, assert_fails, failure, is_unlocked, job, text};
+use crate::rig::{Rig, assert_fails, failure, is_unlocked, request, text};
 
 crate::trials![
     the_payload_passes_unchanged,
@@ -15,9 +14,9 @@ crate::trials![
     the_environment_is_the_documented_one,
     gpus_reach_the_environment,
     exit_codes_and_signals_are_reported,
-    a_missing_or_odd_output_is_refused,
+    a_missing_or_odd_output_is_rejected,
     a_timeout_ends_a_prover_that_ignores_sigterm,
-    a_stopped_prover_has_its_last_word,
+    a_stopped_prover_can_still_write_output,
     running_out_of_memory_is_named,
 ];
 
@@ -28,7 +27,7 @@ async fn the_payload_passes_unchanged(rig: &Rig) {
     let attempt = rig.run(&stage, EXACT, None).await;
     assert_eq!(text(&attempt), EXACT);
     assert!(attempt.warm.is_none());
-    assert!(attempt.account.peak_memory > Some(0) && attempt.account.cpu_time.is_some());
+    assert!(attempt.usage.peak_memory > Some(0) && attempt.usage.cpu_time.is_some());
 }
 
 async fn paths_are_appended_when_no_argument_holds_them(rig: &Rig) {
@@ -41,8 +40,8 @@ async fn paths_are_appended_when_no_argument_holds_them(rig: &Rig) {
 async fn the_environment_is_the_documented_one(rig: &Rig) {
     let stage = rig.shell("env >$2", "env = { RUST_LOG = 'info', PROOFMILL_BLOCK = 'mine' }");
     let traceparent = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
-    let traced = Job { traceparent: Some(traceparent.into()), ..job("1") };
-    let listing = text(&rig.run_job(&stage, traced, None).await);
+    let traced = ProofRequest { traceparent: Some(traceparent.into()), ..request("1") };
+    let listing = text(&rig.run_request(&stage, traced, None).await);
     let mut env: BTreeMap<_, _> = listing.lines().filter_map(|line| line.split_once('=')).collect();
     env.retain(|name, _| !["PWD", "SHLVL", "_"].contains(name));
     let scratch = env.remove("PROOFMILL_SCRATCH").unwrap();
@@ -71,7 +70,7 @@ async fn gpus_reach_the_environment(rig: &Rig) {
     let stage = rig.shell("echo $CUDA_VISIBLE_DEVICES $PROOFMILL_GPUS >$2", "");
     let gpu = |uuid: &str, index| Gpu { uuid: uuid.into(), nodes: vec![], numa_node: None, index };
     let placement = Placement { gpus: vec![gpu("GPU-a", 3), gpu("GPU-b", 1)] };
-    let attempt = rig.executor.run(&stage, &placement, job("1"), None, CancellationToken::new());
+    let attempt = rig.executor.execute(&stage, &placement, request("1"), None, Default::default());
     let visible = if rig.host.hides_other_gpus() { "0,1" } else { "GPU-b,GPU-a" };
     assert_eq!(text(&attempt.await), format!("{visible} GPU-b,GPU-a\n"));
 }
@@ -82,15 +81,15 @@ async fn exit_codes_and_signals_are_reported(rig: &Rig) {
     assert_eq!(failure(&rig.run(&stage, "65", None).await), (Failure::Exit(65), false));
     let attempt = rig.run(&stage, "3", None).await;
     assert_eq!(failure(&attempt), (Failure::Exit(3), true));
-    assert!(attempt.account.output_tail.ends_with("20000\nwrong witness\n"));
-    assert_eq!(attempt.account.output_tail.len(), 2048);
+    assert!(attempt.usage.output_tail.ends_with("20000\nwrong witness\n"));
+    assert_eq!(attempt.usage.output_tail.len(), 2048);
     assert!(std::fs::read_to_string(attempt.log.unwrap()).unwrap().starts_with("1\n2\n"));
 
     let killed = rig.run(&rig.shell("kill -KILL $$", ""), "1", None).await;
     assert_eq!(failure(&killed), (Failure::Signal(9), true));
 }
 
-async fn a_missing_or_odd_output_is_refused(rig: &Rig) {
+async fn a_missing_or_odd_output_is_rejected(rig: &Rig) {
     for (script, cause) in [
         ("true", "wrote no output file"),
         ("ln -s $1 $2", "it is a link"),
@@ -107,14 +106,14 @@ async fn a_timeout_ends_a_prover_that_ignores_sigterm(rig: &Rig) {
     let attempt =
         rig.run(&rig.shell(script, "timeout = '1s'\nkill_grace = '100ms'"), "1", None).await;
     assert_eq!(failure(&attempt), (Failure::Timeout(Duration::from_secs(1)), true));
-    assert!(attempt.account.elapsed >= Duration::from_secs(1));
+    assert!(attempt.usage.elapsed >= Duration::from_secs(1));
     assert!(is_unlocked(&rig.shared("alive")));
 }
 
-async fn a_stopped_prover_has_its_last_word(rig: &Rig) {
+async fn a_stopped_prover_can_still_write_output(rig: &Rig) {
     let script = "trap 'echo checkpoint; exit' TERM; : >shared/started; while :; do sleep 1; done";
     let attempt = rig.run_and_stop(&rig.shell(script, "kill_grace = '5m'"), "1").await;
-    assert!(attempt.account.output_tail.ends_with("checkpoint\n"), "{attempt:?}");
+    assert!(attempt.usage.output_tail.ends_with("checkpoint\n"), "{attempt:?}");
 }
 
 async fn running_out_of_memory_is_named(rig: &Rig) {

@@ -4,10 +4,12 @@ use std::io::{Read, Write};
 use std::process::Command;
 
 use libtest_mimic::Trial;
-use proofmill_provers::{Job, Outcome};
+use proofmill_pipeline::task::AttemptResult;
+use proofmill_provers::ProofRequest;
 use proofmill_sandbox::Mode;
 
-use crate::rig::{Rig, job};
+use crate::resident::obedient;
+use crate::rig::{Rig, request};
 
 const FLAG: &str = "--pass-large-payloads";
 const MIB: usize = 1 << 20;
@@ -35,10 +37,9 @@ async fn pass_through_both_executors(rig: &Rig) {
     witness.write_all(b"end").unwrap();
 
     let mut input = witness.into();
-    for stage in [rig.shell("mv $1 $2", ""), crate::resident::obedient(rig, "env = { ECHO = '1' }")]
-    {
-        let attempt = rig.run_job(&stage, Job { input, ..job("") }, None).await;
-        let Outcome::Output(output) = attempt.outcome else { panic!("{attempt:?}") };
+    for stage in [rig.shell("mv $1 $2", ""), obedient(rig, "env = { ECHO = '1' }")] {
+        let attempt = rig.run_request(&stage, ProofRequest { input, ..request("") }, None).await;
+        let AttemptResult::Proved(output) = attempt.result else { panic!("{attempt:?}") };
         input = output.payload;
     }
 

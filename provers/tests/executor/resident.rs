@@ -5,16 +5,16 @@ use std::path::Path;
 use std::time::Duration;
 
 use proofmill_pipeline::file::Stage;
-use proofmill_pipeline::task::Failure;
-use proofmill_provers::{Gpu, Outcome, Placement, WorkerId};
+use proofmill_pipeline::task::{AttemptResult, Failure};
+use proofmill_provers::{Gpu, Placement, WorkerId};
 use tokio_util::sync::CancellationToken;
 
-use crate::rig::{Rig, assert_fails, failure, is_unlocked, job, only_stage, text, until};
+use crate::rig::{Rig, assert_fails, failure, is_unlocked, only_stage, request, text, until};
 
 crate::trials![
     the_example_factors_its_input,
     a_worker_stays_until_it_is_recycled,
-    like_stages_share_a_worker,
+    equal_stages_share_a_worker,
     a_worker_that_broke_while_idle_costs_no_attempt,
     a_crash_fails_the_task_once,
     breaches_of_the_protocol_end_the_worker,
@@ -36,10 +36,8 @@ async fn the_example_factors_its_input(rig: &Rig) {
     rig.write("worker.py", &read("worker.py"), 0o644);
     let stage = only_stage(&read("pipeline.toml"), &rig.folder);
     let refused = rig.run(&stage, r#"{"n":0}"#, None).await;
-    assert_eq!(
-        failure(&refused),
-        (Failure::Reported("0 is not between 1 and 999999".into()), false)
-    );
+    let reported = Failure::Reported("0 is not between 1 and 999999".into());
+    assert_eq!(failure(&refused), (reported, false));
 
     let (mut warm, mut products) = (refused.warm, Vec::new());
     for task in read("input.jsonl").lines() {
@@ -63,7 +61,7 @@ async fn a_worker_stays_until_it_is_recycled(rig: &Rig) {
     }
 }
 
-async fn like_stages_share_a_worker(rig: &Rig) {
+async fn equal_stages_share_a_worker(rig: &Rig) {
     let stage = obedient(rig, "");
     let twin = Stage { name: "twin".into(), ..obedient(rig, "timeout = '9m'\nfan_out = true") };
     let (bigger, other) = (obedient(rig, "memory = '1GiB'"), obedient(rig, "env = { A = 'b' }"));
@@ -81,7 +79,8 @@ async fn like_stages_share_a_worker(rig: &Rig) {
     }
     let gpu = Gpu { uuid: "GPU-a".into(), nodes: vec![], numa_node: None, index: 0 };
     let elsewhere = Placement { gpus: vec![gpu] };
-    let moved = rig.executor.run(&other, &elsewhere, job("count"), warm, CancellationToken::new());
+    let moved =
+        rig.executor.execute(&other, &elsewhere, request("count"), warm, Default::default());
     assert_eq!(text(&moved.await), "1");
 }
 
@@ -106,7 +105,7 @@ async fn a_crash_fails_the_task_once(rig: &Rig) {
     let warm = rig.run(&stage, "count", None).await.warm.unwrap();
     let attempt = rig.run(&stage, "crash", Some(warm)).await;
     assert_eq!(failure(&attempt), (Failure::Exit(65), false));
-    assert_eq!(attempt.account.output_tail, "bad witness\n");
+    assert_eq!(attempt.usage.output_tail, "bad witness\n");
     assert_eq!(fs::read_to_string(rig.shared("crashes")).unwrap(), "x");
 }
 
@@ -152,7 +151,7 @@ async fn the_timeout_starts_when_the_worker_is_ready(rig: &Rig) {
     let stage = obedient(rig, "timeout = '2s'\nenv = { WARM_UP = '2.5' }");
     let first = rig.run(&stage, "count", None).await;
     assert_eq!(text(&first), "1");
-    assert!(first.account.elapsed < Duration::from_millis(2500));
+    assert!(first.usage.elapsed < Duration::from_millis(2500));
     let second = rig.run(&stage, "hang", first.warm).await;
     assert_eq!(failure(&second), (Failure::Timeout(Duration::from_secs(2)), true));
     assert!(is_unlocked(&rig.shared("alive")));
@@ -166,8 +165,9 @@ async fn stopping_ends_a_busy_worker_and_spares_an_idle_one(rig: &Rig) {
     let warm = rig.run(&stage, "count", None).await.warm;
     let stopped = CancellationToken::new();
     stopped.cancel();
-    let attempt = rig.executor.run(&stage, &Placement::default(), job("hang"), warm, stopped).await;
-    assert!(matches!(attempt.outcome, Outcome::Stopped));
+    let attempt =
+        rig.executor.execute(&stage, &Placement::default(), request("hang"), warm, stopped).await;
+    assert!(matches!(attempt.result, AttemptResult::Stopped));
     let attempt = rig.run(&stage, "count", attempt.warm).await;
     assert_eq!(text(&attempt), "2");
     attempt.warm.unwrap().stop().await.unwrap();

@@ -6,10 +6,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use proofmill_pipeline::file::{Classes, Pipeline, Stage};
-use proofmill_pipeline::task::Failure;
-use proofmill_provers::{Attachments, Attempt, Data, Executor, Job, Outcome, Placement, Worker};
+use proofmill_pipeline::task::{AttemptResult, Failure};
+use proofmill_provers::{Attachments, Data, Executor, Placement, ProofRequest, Worker};
 use proofmill_sandbox::{Host, HostConfig, Mode, Protection};
 use tokio_util::sync::CancellationToken;
+
+pub(crate) type Execution = proofmill_provers::Execution<Worker>;
 
 pub(crate) struct Rig {
     pub folder: PathBuf,
@@ -68,32 +70,34 @@ impl Rig {
         until(|| self.shared(name).exists()).await;
     }
 
-    pub(crate) async fn run(&self, stage: &Stage, input: &str, warm: Option<Worker>) -> Attempt {
-        self.run_job(stage, job(input), warm).await
+    pub(crate) async fn run(&self, stage: &Stage, input: &str, warm: Option<Worker>) -> Execution {
+        self.run_request(stage, request(input), warm).await
     }
 
-    pub(crate) async fn run_job(&self, stage: &Stage, job: Job, warm: Option<Worker>) -> Attempt {
-        self.executor.run(stage, &Placement::default(), job, warm, CancellationToken::new()).await
+    pub(crate) async fn run_request(
+        &self,
+        stage: &Stage,
+        request: ProofRequest,
+        warm: Option<Worker>,
+    ) -> Execution {
+        self.executor.execute(stage, &Placement::default(), request, warm, Default::default()).await
     }
 
     /// Stops the attempt once it has made the file `shared/started`.
-    pub(crate) async fn run_and_stop(&self, stage: &Stage, input: &str) -> Attempt {
-        let (executor, stage, job) = (self.executor.clone(), stage.clone(), job(input));
-        let stop = CancellationToken::new();
-        let child = stop.clone();
-        let attempt = tokio::spawn(async move {
-            executor.run(&stage, &Placement::default(), job, None, child).await
+    pub(crate) async fn run_and_stop(&self, stage: &Stage, input: &str) -> Execution {
+        let (placement, stop) = (Placement::default(), CancellationToken::new());
+        let attempt = self.executor.execute(stage, &placement, request(input), None, stop.clone());
+        let (attempt, ()) = tokio::join!(attempt, async {
+            self.until_shared("started").await;
+            stop.cancel();
         });
-        self.until_shared("started").await;
-        stop.cancel();
-        let attempt = attempt.await.unwrap();
-        assert!(matches!(attempt.outcome, Outcome::Stopped), "{attempt:?}");
+        assert!(matches!(attempt.result, AttemptResult::Stopped), "{attempt:?}");
         assert!(attempt.warm.is_none() && attempt.stuck.is_none());
         attempt
     }
 
     /// Checks an attempt that took far more than its `memory`: only the sandbox stops it.
-    pub(crate) fn assert_memory_is_limited(&self, attempt: &Attempt) {
+    pub(crate) fn assert_memory_is_limited(&self, attempt: &Execution) {
         let gap = self.host.gaps().iter().find(|gap| gap.protection == Protection::Memory);
         if let Some(gap) = gap {
             assert!(std::env::var_os("CI").is_none(), "{gap}");
@@ -121,8 +125,8 @@ pub(crate) fn is_unlocked(path: &Path) -> bool {
     fs::File::open(path).unwrap().try_lock().is_ok()
 }
 
-pub(crate) fn job(input: &str) -> Job {
-    Job {
+pub(crate) fn request(input: &str) -> ProofRequest {
+    ProofRequest {
         task: format!("task-{}", input.len()),
         block: 7,
         attempt: 2,
@@ -143,29 +147,29 @@ pub(crate) fn bytes(data: &Data) -> Vec<u8> {
 }
 
 #[track_caller]
-pub(crate) fn output(attempt: &Attempt) -> &proofmill_provers::Output {
-    match &attempt.outcome {
-        Outcome::Output(output) => output,
+pub(crate) fn output(attempt: &Execution) -> &proofmill_provers::Output {
+    match &attempt.result {
+        AttemptResult::Proved(output) => output,
         _ => panic!("no output: {attempt:?}"),
     }
 }
 
 #[track_caller]
-pub(crate) fn text(attempt: &Attempt) -> String {
+pub(crate) fn text(attempt: &Execution) -> String {
     String::from_utf8(bytes(&output(attempt).payload)).unwrap()
 }
 
 /// The failure, and whether to retry.
 #[track_caller]
-pub(crate) fn failure(attempt: &Attempt) -> (Failure, bool) {
-    match &attempt.outcome {
-        Outcome::Failed { failure, retry } => (failure.clone(), *retry),
+pub(crate) fn failure(attempt: &Execution) -> (Failure, bool) {
+    match &attempt.result {
+        AttemptResult::Failed { failure, retry } => (failure.clone(), *retry),
         _ => panic!("no failure: {attempt:?}"),
     }
 }
 
 #[track_caller]
-pub(crate) fn assert_fails(attempt: &Attempt, start: &str, rest: &str) {
+pub(crate) fn assert_fails(attempt: &Execution, start: &str, rest: &str) {
     let (failure, retry) = failure(attempt);
     let said = failure.to_string();
     assert!(retry && said.starts_with(start) && said.contains(rest), "{rest:?}: {attempt:?}");

@@ -5,9 +5,8 @@ use std::fs;
 use proofmill_pipeline::file::Stage;
 use proofmill_provers::Placement;
 use tokio::task::JoinSet;
-use tokio_util::sync::CancellationToken;
 
-use crate::rig::{Rig, assert_fails, job, text};
+use crate::rig::{Rig, assert_fails, request, text};
 
 crate::trials![
     it_runs_once_for_racing_slots_and_agents,
@@ -33,8 +32,8 @@ async fn it_runs_once_for_racing_slots_and_agents(rig: &Rig) {
     for executor in [&rig.executor, &neighbour.executor].repeat(4) {
         let (executor, stage) = (executor.clone(), stage.clone());
         slots.spawn(async move {
-            let stop = CancellationToken::new();
-            text(&executor.run(&stage, &Placement::default(), job("1"), None, stop).await)
+            let stop = Default::default();
+            text(&executor.execute(&stage, &Placement::default(), request("1"), None, stop).await)
         });
     }
     assert_eq!(slots.join_all().await, ["42"; 8]);
@@ -55,7 +54,7 @@ async fn a_failed_one_is_tried_again(rig: &Rig) {
     let stage = keyed(rig, "cp mirror $HOME/key", "no_retry_exit_codes = [1]");
     let attempt = rig.run(&stage, "1", None).await;
     assert_fails(&attempt, "the prover did not start", "its setup ended with exit code 1");
-    assert!(attempt.account.output_tail.contains("mirror"), "{attempt:?}");
+    assert!(attempt.usage.output_tail.contains("mirror"), "{attempt:?}");
     rig.write("mirror", "42", 0o644);
     assert_eq!(text(&rig.run(&stage, "1", None).await), "42");
 }

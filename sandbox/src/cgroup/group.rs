@@ -11,7 +11,7 @@ use crate::devices::Device;
 /// What a sandbox's cgroups enforce. A controller whose field is `None` is not joined.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Allowance {
-    /// Joined even with no limit, for the account.
+    /// Joined even with no limit, to measure the usage.
     pub(crate) memory: Option<Option<u64>>,
     /// Joined even with no limit, so that a prover's many threads weigh no more than the agent.
     pub(crate) cpus: Option<Option<f64>>,
@@ -39,7 +39,7 @@ impl Group {
         if let Some(cpus) = to.cpus {
             let place = join(Controller::Cpu)?;
             cpus.map(|cpus| limits::cpu(&place, cpus)).transpose()?;
-            // Without it, the keeper's count of CPU time serves.
+            // Without it, the init's count of CPU time serves.
             if tree.place(Controller::CpuAccount).is_ok() {
                 join(Controller::CpuAccount)?;
             }
@@ -89,8 +89,8 @@ impl Group {
         self.joined.first().is_some_and(|(_, place)| kill(&place.folder))
     }
 
-    pub(crate) fn remove(&self, patience: Duration) -> io::Result<()> {
-        self.places().iter().try_for_each(|place| destroy(&place.folder, patience))
+    pub(crate) fn remove(&self, time_limit: Duration) -> io::Result<()> {
+        self.places().iter().try_for_each(|place| destroy(&place.folder, time_limit))
     }
 
     fn place(&self, controller: Controller) -> Option<&Place> {

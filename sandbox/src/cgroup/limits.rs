@@ -1,7 +1,6 @@
 //! Sets each limit with the direct setters of cgroups-rs, and reads it back.
 
 use std::io;
-use std::path::PathBuf;
 
 use cgroups_rs::fs::MaxValue;
 use cgroups_rs::fs::cpu::CpuController;
@@ -10,27 +9,12 @@ use cgroups_rs::fs::pid::PidController;
 
 use super::{Place, bpf};
 use crate::devices::Device;
-use crate::error::Context;
 
 /// A multiple of every page size, since the kernel rounds a memory limit down to pages.
 const MEMORY_GRAIN: u64 = 64 << 10;
 const CPU_PERIOD_MICROS: u64 = 100_000;
 /// The most that `pids.max` takes, which is all the ids there are.
 const MOST_PROCESSES: u32 = 4 << 20;
-
-impl Place {
-    /// Makes a cgroups-rs controller for exactly this folder, and calls a setter on it.
-    pub(super) fn set<C>(
-        &self,
-        what: &str,
-        controller: fn(PathBuf, PathBuf, bool) -> C,
-        setter: impl FnOnce(C) -> cgroups_rs::fs::error::Result<()>,
-    ) -> io::Result<()> {
-        setter(controller(self.folder.clone(), self.folder.clone(), self.v2))
-            .map_err(io::Error::other)
-            .doing(format_args!("set the {what} of {}", self.folder.display()))
-    }
-}
 
 pub(super) fn memory(place: &Place, limit: Option<u64>) -> io::Result<()> {
     if place.v2 {

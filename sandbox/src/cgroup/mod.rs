@@ -94,6 +94,18 @@ impl Place {
         write_existing(&path, value).doing(format_args!("write {value} to {}", path.display()))
     }
 
+    /// Makes a cgroups-rs controller for exactly this folder, and calls a setter on it.
+    fn set<C>(
+        &self,
+        what: &str,
+        controller: fn(PathBuf, PathBuf, bool) -> C,
+        setter: impl FnOnce(C) -> cgroups_rs::fs::error::Result<()>,
+    ) -> io::Result<()> {
+        setter(controller(self.folder.clone(), self.folder.clone(), self.v2))
+            .map_err(io::Error::other)
+            .doing(format_args!("set the {what} of {}", self.folder.display()))
+    }
+
     /// Checks that the kernel holds the value that it was given.
     fn confirm(&self, file: &str, wanted: impl ToString) -> io::Result<()> {
         let (found, wanted) = (self.read(file)?, wanted.to_string());
@@ -124,12 +136,13 @@ fn kill(folder: &Path) -> bool {
 }
 
 /// Kills all that is in or below a cgroup, and removes it.
-pub(crate) fn destroy(folder: &Path, patience: Duration) -> io::Result<()> {
+pub(crate) fn destroy(folder: &Path, time_limit: Duration) -> io::Result<()> {
     let started = Instant::now();
     loop {
         match try_destroy(folder) {
             Err(error)
-                if error.kind() == io::ErrorKind::ResourceBusy && started.elapsed() < patience =>
+                if error.kind() == io::ErrorKind::ResourceBusy
+                    && started.elapsed() < time_limit =>
             {
                 thread::sleep(Duration::from_millis(1).max(started.elapsed() / 8));
             }

@@ -16,7 +16,7 @@ pub(crate) struct Tree {
 
 impl Tree {
     /// Kills and removes what earlier runs of this agent left in the cgroups it starts in now.
-    pub(crate) fn clear_earlier(identity: &str, patience: Duration) -> io::Result<()> {
+    pub(crate) fn clear_earlier(identity: &str, time_limit: Duration) -> io::Result<()> {
         // Without cgroups nothing was left in any.
         let Ok(tables) = Tables::read() else { return Ok(()) };
         let mut bases: Vec<_> = Controller::ALL.iter().flat_map(|&c| tables.locate(c)).collect();
@@ -26,7 +26,7 @@ impl Tree {
             .iter()
             .flat_map(|base| base.folder.read_dir().into_iter().flatten().flatten())
             .filter(|entry| entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()))
-            .map(|entry| destroy(&entry.path(), patience.saturating_sub(started.elapsed())))
+            .map(|entry| destroy(&entry.path(), time_limit.saturating_sub(started.elapsed())))
             .fold(Ok(()), Result::and)
     }
 
@@ -73,9 +73,10 @@ impl Tree {
         self.made.clone()
     }
 
-    pub(crate) fn remove(&self, patience: Duration) -> io::Result<()> {
+    pub(crate) fn remove(&self, time_limit: Duration) -> io::Result<()> {
         let started = std::time::Instant::now();
-        let remove = |folder: &PathBuf| destroy(folder, patience.saturating_sub(started.elapsed()));
+        let remove =
+            |folder: &PathBuf| destroy(folder, time_limit.saturating_sub(started.elapsed()));
         self.made.iter().map(remove).fold(Ok(()), Result::and)
     }
 }

@@ -15,7 +15,7 @@ use crate::error::Context;
 use crate::helper::{SELF, loader_path};
 use crate::{Command, Error, Exit, Host, Limits, Protection, Spec, cgroup};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIME_LIMIT: Duration = Duration::from_secs(60);
 
 /// The driver's nodes without which no GPU works.
 const DRIVER_NODES: [&str; 2] = ["/dev/nvidiactl", "/dev/nvidia-uvm"];
@@ -135,16 +135,16 @@ impl Host {
             command.env.insert(name.into(), folders);
         }
         let process = self.sandbox(&spec).await?.spawn(command).await?;
-        let Ok(ended) = tokio::time::timeout(PATIENCE, process.wait()).await else {
-            return Ok(Some(format!("the probe did not end within {PATIENCE:?}")));
+        let Ok(ended) = tokio::time::timeout(TIME_LIMIT, process.wait()).await else {
+            return Ok(Some(format!("the probe did not end within {TIME_LIMIT:?}")));
         };
-        let outcome = ended.map_err(io::Error::other)?;
+        let report = ended.map_err(io::Error::other)?;
         let held = match probe {
-            Probe::Memory(_) => outcome.out_of_memory,
-            _ => outcome.exit == Exit::Code(0),
+            Probe::Memory(_) => report.out_of_memory,
+            _ => report.exit == Exit::Code(0),
         };
         Ok((!held).then(|| match process.tail().trim() {
-            "" => format!("the probe ended with {}", outcome.exit),
+            "" => format!("the probe ended with {}", report.exit),
             said => said.to_owned(),
         }))
     }

@@ -80,7 +80,7 @@ impl Probe {
             }
             Self::Apart(agents) => {
                 forbid(fs::read_link("/proc/self/ns/pid")? == agents, "see the agent")?;
-                forbid(fs::read_link("/proc/1/root").is_ok(), "look into its keeper")
+                forbid(fs::read_link("/proc/1/root").is_ok(), "look into its init")
             }
             Self::Connect(agent) => {
                 forbid(TcpStream::connect(agent).is_ok(), "reach the host's network")?;

@@ -14,10 +14,10 @@ use nix::libc;
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 
-use super::wire::{self, Isolation, Lines, Reach};
-use super::{LAUNCHER_VARIABLE, SELF, finish, keeper, loader_path, sys};
+use super::wire::{self, Isolation, Reach, Sockets};
+use super::{LAUNCHER_VARIABLE, SELF, finish, init, loader_path, sys};
 use crate::error::Context;
-use crate::lock;
+use crate::lock::lock;
 
 /// Starts the launcher when it is first needed, and again if it was killed.
 #[derive(Debug)]
@@ -30,7 +30,7 @@ pub(crate) struct Launcher {
 #[derive(Debug, Default)]
 struct State {
     running: Option<(Child, UnixStream)>,
-    /// Every keeper watches this pipe, and kills its prover when it closes.
+    /// Every init watches this pipe, and kills its prover when it closes.
     lifeline: Option<(PipeReader, PipeWriter)>,
 }
 
@@ -39,11 +39,11 @@ impl Launcher {
         Self { cgroups, state: Mutex::default() }
     }
 
-    pub(crate) fn start_keeper(&self, isolation: &Isolation, lines: Lines) -> io::Result<()> {
+    pub(crate) fn start_init(&self, isolation: &Isolation, sockets: Sockets) -> io::Result<()> {
         let user = if isolation.own_user { libc::CLONE_NEWUSER } else { 0 };
         let pid = if isolation.reach == Reach::Namespace { libc::CLONE_NEWPID } else { 0 };
         let flags = (user | pid).to_ne_bytes();
-        let Lines { channel, control, launch, output } = &lines;
+        let Sockets { channel, control, launch, output } = &sockets;
         let fds =
             [channel.as_raw_fd(), control.as_raw_fd(), launch.as_raw_fd(), output.as_raw_fd()];
         let request = |socket: &UnixStream| {
@@ -66,14 +66,14 @@ impl Launcher {
         request(&state.running.insert(started).1).doing("reach the sandbox launcher")
     }
 
-    /// Has every prover killed, and waits for the launcher, which waits for its keepers.
-    pub(crate) fn stop(&self, patience: Duration) -> io::Result<()> {
+    /// Has every prover killed, and waits for the launcher, which waits for its inits.
+    pub(crate) fn stop(&self, time_limit: Duration) -> io::Result<()> {
         let running = std::mem::take(&mut *lock(&self.state)).running;
         let Some((mut child, socket)) = running else { return Ok(()) };
         drop(socket);
         let started = Instant::now();
         while child.try_wait().doing("wait for the sandbox launcher")?.is_none() {
-            if started.elapsed() > patience {
+            if started.elapsed() > time_limit {
                 return Err(io::Error::other(crate::Stuck)).doing("end a sandbox");
             }
             std::thread::sleep(Duration::from_millis(1));
@@ -101,7 +101,7 @@ impl Launcher {
 }
 
 /// The launcher's life. Descriptor 0 brings requests, and descriptor 1 is the lifeline.
-pub(super) fn serve(settings: &str) -> io::Result<()> {
+pub(crate) fn serve(settings: &str) -> io::Result<()> {
     let cgroups: Vec<PathBuf> = serde_json::from_str(settings)?;
     nix::sys::prctl::set_name(c"pm-launcher")?;
     // Out of reach of the terminal, and of a kill of the agent's process group.
@@ -110,22 +110,22 @@ pub(super) fn serve(settings: &str) -> io::Result<()> {
     sys::close_inherited()?;
     // A helper ends when its sockets close. A signal meant for the agent must not cut it short.
     SigSet::all().thread_set_mask()?;
-    // SAFETY: ignoring a signal runs no handler. It makes the kernel reap the keepers.
+    // SAFETY: ignoring a signal runs no handler. It makes the kernel reap the inits.
     unsafe { signal(Signal::SIGCHLD, SigHandler::SigIgn) }?;
 
-    while let Some((flags, lines)) = next_request()? {
+    while let Some((flags, sockets)) = next_request()? {
         match sys::fork(flags).doing("fork into new user and PID namespaces") {
-            Ok(None) => finish(|| keeper::keep(lines)),
+            Ok(None) => finish(|| init::run(sockets)),
             Ok(Some(_)) => {}
-            Err(error) => _ = wire::answer(&lines.launch, Err(&error)),
+            Err(error) => _ = wire::answer(&sockets.launch, Err(&error)),
         }
     }
-    // With SIGCHLD ignored, this returns when the last keeper has ended.
+    // With SIGCHLD ignored, this returns when the last init has ended.
     _ = nix::sys::wait::wait();
     cgroups.iter().try_for_each(|cgroup| crate::cgroup::destroy(cgroup, Duration::from_secs(5)))
 }
 
-fn next_request() -> io::Result<Option<(i32, Lines)>> {
+fn next_request() -> io::Result<Option<(i32, Sockets)>> {
     let mut flags = [0; 4];
     let mut space = nix::cmsg_space!([RawFd; 4]);
     let mut data = [IoSliceMut::new(&mut flags)];
@@ -136,6 +136,6 @@ fn next_request() -> io::Result<Option<(i32, Lines)>> {
     let fds: [RawFd; 4] = fds.try_into().map_err(|_| io::Error::other("lost a descriptor"))?;
     // SAFETY: the kernel has just made these descriptors, and nothing else knows of them.
     let [channel, control, launch, output] = fds.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) });
-    let lines = Lines { channel, control: control.into(), launch: launch.into(), output };
-    Ok(Some((i32::from_ne_bytes(flags), lines)))
+    let [channel, control, launch] = [channel, control, launch].map(UnixStream::from);
+    Ok(Some((i32::from_ne_bytes(flags), Sockets { channel, control, launch, output })))
 }

@@ -1,4 +1,4 @@
-//! The keeper's watch over a running sandbox, until its last process is gone.
+//! The init's watch over a running sandbox, until its last process is gone.
 
 use std::io::{self, Read};
 use std::os::fd::AsFd;
@@ -17,26 +17,26 @@ use nix::sys::time::TimeValLike;
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::{Pid, getpgid, getpid};
 
-use super::wire::{self, Reach, Report, Setup};
+use super::wire::{self, InitConfig, Reach, Report};
 use crate::{Exit, Usage};
 
 /// How often SIGKILL is repeated, for processes that were adopted since.
 const KILL_AGAIN_MILLIS: u8 = 50;
 
-struct Brood {
+struct Children {
     first: Pid,
     reach: Reach,
     exit: Option<Exit>,
 }
 
-pub(super) fn watch(first: Pid, setup: &Setup, mut control: &UnixStream) -> io::Result<()> {
+pub(super) fn watch(first: Pid, config: &InitConfig, mut control: &UnixStream) -> io::Result<()> {
     let deaths = SignalFd::with_flags(&SigSet::from(Signal::SIGCHLD), SfdFlags::SFD_NONBLOCK)?;
     let lifeline = io::stdout();
-    let mut brood = Brood { first, reach: setup.isolation.reach, exit: None };
+    let mut children = Children { first, reach: config.isolation.reach, exit: None };
 
     // After SIGTERM, a shell often ends at once, while the prover that it started uses the grace.
     let mut in_grace = false;
-    while brood.reap().is_none() && (brood.exit.is_none() || in_grace) {
+    while children.reap().is_none() && (children.exit.is_none() || in_grace) {
         let watched = [deaths.as_fd(), control.as_fd(), lifeline.as_fd()];
         let mut watched = watched.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         poll(&mut watched, PollTimeout::NONE)?;
@@ -45,18 +45,18 @@ pub(super) fn watch(first: Pid, setup: &Setup, mut control: &UnixStream) -> io::
             break;
         }
         if ordered && !std::mem::replace(&mut in_grace, true) {
-            brood.signal(Signal::SIGTERM);
+            children.signal(Signal::SIGTERM);
         }
         deaths.read_signal()?;
     }
 
     let mut since = Some(Instant::now());
     let exit = loop {
-        if let Some(exit) = brood.reap() {
+        if let Some(exit) = children.reap() {
             break exit;
         }
-        brood.signal(Signal::SIGKILL);
-        if since.take_if(|since| since.elapsed() > setup.kill_timeout).is_some() {
+        children.signal(Signal::SIGKILL);
+        if since.take_if(|since| since.elapsed() > config.kill_timeout).is_some() {
             // Even with no agent to hear of it, the killing goes on.
             _ = wire::send(control, &Report::Stuck);
         }
@@ -73,7 +73,7 @@ pub(super) fn watch(first: Pid, setup: &Setup, mut control: &UnixStream) -> io::
     wire::send(control, &Report::Gone(exit, usage))
 }
 
-impl Brood {
+impl Children {
     /// Collects the dead. Once none is left, returns how the first process ended.
     fn reap(&mut self) -> Option<Exit> {
         let mut status = 0;

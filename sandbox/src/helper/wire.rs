@@ -10,24 +10,38 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::cgroup::Place;
+use crate::error::Context;
 use crate::view::Rule;
 use crate::{Exit, Usage};
 
-/// The order to a keeper to send SIGTERM. The end of its orders is the order to kill.
+/// The order to an init to send SIGTERM. The end of its orders is the order to kill.
 pub(crate) const TERMINATE: u8 = b'T';
 
-/// A sandbox's ends of the lines to the agent.
-pub(crate) struct Lines {
-    pub(crate) channel: OwnedFd,
-    /// Carries a [`Setup`] and orders to the keeper, and [`Report`]s back.
+/// One side's ends of the connections between the agent and a sandbox.
+#[derive(Debug)]
+pub(crate) struct Sockets {
+    /// Carries an [`InitConfig`] and orders to the init, and [`Report`]s back.
     pub(crate) control: UnixStream,
     /// Carries the result of the set-up back, then a command in, then perhaps [`NotStarted`] back.
     pub(crate) launch: UnixStream,
     pub(crate) output: OwnedFd,
+    pub(crate) channel: UnixStream,
+}
+
+impl Sockets {
+    /// The agent's ends, and the sandbox's.
+    pub(crate) fn pair() -> io::Result<(Self, Self)> {
+        let pair = || UnixStream::pair().doing("make a socket pair");
+        let (control, launch, channel) = (pair()?, pair()?, pair()?);
+        let (reader, writer) = io::pipe().doing("make a pipe")?;
+        let ends = |control, launch, output, channel| Self { control, launch, output, channel };
+        let ours = ends(control.0, launch.0, reader.into(), channel.0);
+        Ok((ours, ends(control.1, launch.1, writer.into(), channel.1)))
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Setup {
+pub(crate) struct InitConfig {
     pub(crate) isolation: Isolation,
     /// The agent's user and group, which a new user namespace does not know.
     pub(crate) owner: (u32, u32),
@@ -46,7 +60,7 @@ pub(crate) struct Isolation {
     pub(crate) memlock: Option<u64>,
 }
 
-/// The processes that a keeper ends.
+/// The processes that an init ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Reach {
     /// All in the PID namespace of which it is the init.

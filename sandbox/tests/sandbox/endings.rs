@@ -14,10 +14,9 @@ async fn a_daemon_ends_with_its_prover() {
     need_root!();
     for (mode, survivors) in [(Mode::Off, 1), (Mode::Required, 0)] {
         let (rig, sleeper) = (Rig::new(mode).await, Sleeper::new());
-        let sandbox = rig.host.sandbox(&Spec::default()).await.unwrap();
         let script = format!("{sleeper} & setsid --fork {sleeper}; read <&3");
         let command = proofmill_sandbox::Command { channel: true, ..shell(&script) };
-        let mut process = sandbox.spawn(command).await.unwrap();
+        let mut process = rig.spawn(&Spec::default(), command).await;
         sleeper.until_there_are(2).await;
         drop(process.take_channel());
         finish(&process).await;
@@ -50,9 +49,9 @@ async fn what_ignores_sigterm_is_killed() {
         let process = start(&rig.host, &Spec::default(), &script).await;
         sleeper.until_there_are(2).await;
         assert!(tokio::time::timeout(Duration::from_millis(10), process.wait()).await.is_err());
-        let outcome = process.stop(Duration::from_millis(50)).await.unwrap();
-        assert_eq!((outcome.exit, sleeper.pids()), (Exit::Signal(9), vec![]));
-        assert_eq!(process.wait().await, Ok(outcome));
+        let report = process.stop(Duration::from_millis(50)).await.unwrap();
+        assert_eq!((report.exit, sleeper.pids()), (Exit::Signal(9), vec![]));
+        assert_eq!(process.wait().await, Ok(report));
     }
 }
 
@@ -72,7 +71,7 @@ async fn dropping_kills_and_closing_leaves_nothing() {
     assert!(sleeper.pids().is_empty());
     assert!(!cgroups.iter().any(|cgroup| cgroup.parent().unwrap().exists()));
     assert!(!rig.path("work/agents/test/scratch").exists());
-    assert_eq!(finish(&running).await.outcome.exit, Exit::Signal(9));
+    assert_eq!(finish(&running).await.report.exit, Exit::Signal(9));
     assert!(rig.host.sandbox(&Spec::default()).await.is_err());
 }
 
@@ -108,10 +107,10 @@ fn parent_of(pid: i32) -> i32 {
     status(pid, "PPid").parse().expect("a number")
 }
 
-async fn kill_launcher_of(keeper: i32) {
-    let launcher = parent_of(keeper);
+async fn kill_launcher_of(init: i32) {
+    let launcher = parent_of(init);
     kill(launcher);
-    until("the launcher has died", || parent_of(keeper) != launcher).await;
+    until("the launcher has died", || parent_of(init) != launcher).await;
 }
 
 fn signal(pid: i32, signal: nix::sys::signal::Signal) {
@@ -159,16 +158,16 @@ async fn a_restart_clears_its_own_remains_and_no_others() {
     assert!(matches!(refused, Err(Error::InUse { .. })), "{refused:?}");
 
     // With its helpers stopped and killed, nothing but the restart can end the prover.
-    let keeper = parent_of(prover);
-    kill_launcher_of(keeper).await;
-    signal(keeper, nix::sys::signal::SIGSTOP);
-    until("the keeper has stopped", || status(keeper, "State").starts_with('T')).await;
+    let init = parent_of(prover);
+    kill_launcher_of(init).await;
+    signal(init, nix::sys::signal::SIGSTOP);
+    until("the init has stopped", || status(init, "State").starts_with('T')).await;
     drop(agent);
     assert!(scratch.join("left").exists() && ours.pids() == [prover]);
     let restarted = Host::open(config(Mode::Required, &folder)).await;
     let left = ours.pids();
-    assert!(status(keeper, "State").starts_with('T'), "the keeper woke, and did the work");
-    signal(keeper, nix::sys::signal::SIGCONT);
+    assert!(status(init, "State").starts_with('T'), "the init woke, and did the work");
+    signal(init, nix::sys::signal::SIGCONT);
 
     assert!(restarted.is_ok() && left.is_empty() && !scratch.exists(), "{restarted:?}");
     assert!(!cgroups.iter().any(|cgroup| cgroup.parent().unwrap().exists()));
@@ -180,14 +179,14 @@ async fn a_restart_clears_its_own_remains_and_no_others() {
 async fn the_loss_of_a_helper_costs_at_most_one_prover() {
     let (rig, sleeper) = (Rig::new(Mode::Auto).await, Sleeper::new());
     let process = start(&rig.host, &Spec::default(), &format!("exec {sleeper}")).await;
-    let keeper = parent_of(sleeper.until_there_are(1).await[0]);
-    kill_launcher_of(keeper).await;
+    let init = parent_of(sleeper.until_there_are(1).await[0]);
+    kill_launcher_of(init).await;
     for _ in 0..3 {
         assert!(rig.run(&Spec::default(), "true").await.succeeded());
     }
     assert_eq!(sleeper.pids().len(), 1);
-    kill(keeper);
-    assert_eq!(finish(&process).await.outcome.exit, Exit::Signal(9));
+    kill(init);
+    assert_eq!(finish(&process).await.report.exit, Exit::Signal(9));
     sleeper.until_there_are(0).await;
 }
 

@@ -19,7 +19,7 @@ async fn the_agent_can_be_neither_signalled_nor_read() {
 }
 
 #[tokio::test]
-async fn the_keeper_ignores_its_provers_signals() {
+async fn the_init_ignores_its_provers_signals() {
     need_root!();
     let script = "kill -STOP $PPID; kill -KILL $PPID; echo $PPID";
     let ran = Rig::new(Mode::Required).await.run(&Spec::default(), script).await;
@@ -66,13 +66,13 @@ async fn nothing_is_inherited() {
         assert_eq!(said, "0\n1\n2\n/dev/null\n", "beside {}", leaky.as_raw_fd());
 
         let env = [("ONLY".into(), "this".into())].into();
-        let sandbox = rig.host.sandbox(&Spec::default()).await.unwrap();
-        let process = sandbox.spawn(Command { env, ..Command::new("/usr/bin/env") }).await.unwrap();
+        let process =
+            rig.spawn(&Spec::default(), Command { env, ..Command::new("/usr/bin/env") }).await;
         assert_eq!(finish(&process).await.said, "ONLY=this\n");
 
         let args = ["-cE", "^Sig(Blk|Ign):.0*$", "/proc/self/status"].map(Into::into).into();
-        let sandbox = rig.host.sandbox(&Spec::default()).await.unwrap();
-        let process = sandbox.spawn(Command { args, ..Command::new("/bin/grep") }).await.unwrap();
+        let process =
+            rig.spawn(&Spec::default(), Command { args, ..Command::new("/bin/grep") }).await;
         assert_eq!(finish(&process).await.said, "2\n");
     }
 }

@@ -13,17 +13,17 @@ fn small() -> proofmill_sandbox::Spec {
 #[tokio::test]
 async fn memory_is_limited() {
     need_root!();
-    let outcome = assert_stopped(|_| (small(), FILL_128_MIB.into())).await.outcome;
-    assert!(outcome.out_of_memory);
-    assert_eq!(outcome.exit, Exit::Signal(9));
-    assert!((40 << 20..52 << 20).contains(&outcome.usage.peak_memory.unwrap()), "{outcome:?}");
+    let report = assert_stopped(|_| (small(), FILL_128_MIB.into())).await.report;
+    assert!(report.out_of_memory);
+    assert_eq!(report.exit, Exit::Signal(9));
+    assert!((40 << 20..52 << 20).contains(&report.usage.peak_memory.unwrap()), "{report:?}");
 }
 
 #[tokio::test]
 async fn shared_memory_counts_as_memory() {
     need_root!();
     let script = "f=$(mktemp -p /dev/shm); head -c 128M /dev/zero > $f && rm $f";
-    assert!(assert_stopped(|_| (small(), script.into())).await.outcome.out_of_memory);
+    assert!(assert_stopped(|_| (small(), script.into())).await.report.out_of_memory);
 }
 
 #[tokio::test]
@@ -33,9 +33,9 @@ async fn a_prover_whose_child_runs_out_of_memory_ends_whole_and_alone() {
     let _neighbour = start(&rig.host, &small(), &sleeper.to_string()).await;
     let before = sleeper.until_there_are(1).await;
     let ran = rig.run(&small(), &format!("{FILL_128_MIB}; sleep 600")).await;
-    assert!(ran.outcome.out_of_memory, "{ran:?}");
+    assert!(ran.report.out_of_memory, "{ran:?}");
     assert_eq!(sleeper.pids(), before);
-    assert!(!rig.run(&small(), "kill -9 $$").await.outcome.out_of_memory);
+    assert!(!rig.run(&small(), "kill -9 $$").await.report.out_of_memory);
 }
 
 #[tokio::test]
@@ -52,7 +52,7 @@ async fn cpu_time_is_limited() {
         (spec.clone(), script.into())
     })
     .await;
-    let (used, took) = (ran.outcome.usage.cpu_time.unwrap(), started.get().elapsed());
+    let (used, took) = (ran.report.usage.cpu_time.unwrap(), started.get().elapsed());
     assert!(used >= Duration::from_millis(280) && took > used * 7, "{used:?} in {took:?}");
 }
 
@@ -68,10 +68,8 @@ async fn processes_are_limited() {
 async fn memlock_is_set_in_every_mode() {
     for mode in [Mode::Auto, Mode::Off] {
         let spec = limited(Limits { memlock: Some(Memlock::Bytes(32 << 10)), ..Limits::default() });
-        assert_eq!(
-            Rig::new(mode).await.run(&spec, "ulimit -Sl; ulimit -Hl").await.said,
-            "32\n32\n"
-        );
+        let ran = Rig::new(mode).await.run(&spec, "ulimit -Sl; ulimit -Hl").await;
+        assert_eq!(ran.said, "32\n32\n");
     }
 }
 

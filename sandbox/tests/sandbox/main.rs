@@ -1,12 +1,12 @@
-//! Each protection against a prover that oversteps it, and the account of what ran.
+//! Each protection against a prover that oversteps it, and the reports of what ran.
 
-mod account;
 mod devices;
 mod doctor;
 mod endings;
 mod files;
 mod isolation;
 mod limits;
+mod reports;
 mod scratch;
 mod support;
 mod unprivileged;

@@ -11,11 +11,11 @@ use std::{env, fs};
 
 use nix::mount::{MsFlags, mount};
 use nix::sys::stat::{self, SFlag, makedev, mknod};
-use proofmill_sandbox::{Command, Exit, Host, HostConfig, Limits, Mode, Outcome, Process, Spec};
+use proofmill_sandbox::{Command, Exit, ExitReport, Host, HostConfig, Limits, Mode, Process, Spec};
 use tempfile::TempDir;
 
 pub(crate) const NOBODY: u32 = 65534;
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIME_LIMIT: Duration = Duration::from_secs(120);
 pub(crate) const ROLE: &str = "SANDBOX_TEST_FOLDER";
 
 /// Ends a test that cannot run, aloud. In CI it fails instead.
@@ -31,10 +31,8 @@ pub(crate) use need_root;
 pub(crate) fn is_root_or_says_so() -> bool {
     let root = nix::unistd::geteuid().is_root();
     if !root {
-        assert!(
-            env::var("CI").as_deref() != Ok("true"),
-            "this test needs root, and CI may not skip"
-        );
+        let in_ci = env::var("CI").as_deref() == Ok("true");
+        assert!(!in_ci, "this test needs root, and CI may not skip");
         // Unlike `eprintln!`, this is not captured.
         let notice = format!("SKIPPED, needs root: {}\n", test_name());
         std::io::stderr().write_all(notice.as_bytes()).unwrap();
@@ -54,13 +52,13 @@ pub(crate) struct Rig {
 
 #[derive(Debug)]
 pub(crate) struct Ran {
-    pub(crate) outcome: Outcome,
+    pub(crate) report: ExitReport,
     pub(crate) said: String,
 }
 
 impl Ran {
     pub(crate) fn succeeded(&self) -> bool {
-        self.outcome.exit == Exit::Code(0)
+        self.report.exit == Exit::Code(0)
     }
 }
 
@@ -84,6 +82,10 @@ impl Rig {
     /// A spec that shows the folder, as a stage's shows its pipeline's.
     pub(crate) fn spec(&self) -> Spec {
         Spec { readable: vec![self.folder.path().into()], ..Spec::default() }
+    }
+
+    pub(crate) async fn spawn(&self, spec: &Spec, command: Command) -> Process {
+        self.host.sandbox(spec).await.unwrap().spawn(command).await.unwrap()
     }
 
     pub(crate) async fn run(&self, spec: &Spec, script: &str) -> Ran {
@@ -120,8 +122,8 @@ pub(crate) async fn start(host: &Host, spec: &Spec, script: &str) -> Process {
 }
 
 pub(crate) async fn finish(process: &Process) -> Ran {
-    let outcome = tokio::time::timeout(PATIENCE, process.wait()).await.unwrap().unwrap();
-    Ran { outcome, said: process.tail() }
+    let report = tokio::time::timeout(TIME_LIMIT, process.wait()).await.unwrap().unwrap();
+    Ran { report, said: process.tail() }
 }
 
 pub(crate) async fn run(host: &Host, spec: &Spec, script: &str) -> Ran {
@@ -144,7 +146,7 @@ pub(crate) async fn assert_stopped(prover: impl Fn(&Rig) -> (Spec, String)) -> R
 pub(crate) async fn until(what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
     while !condition() {
-        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(started.elapsed() < TIME_LIMIT, "gave up waiting until {what}");
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
 }
@@ -232,7 +234,7 @@ pub(crate) fn with_private_gpus() -> Option<Gpus> {
         mknod(&path, kind, stat::Mode::S_IRWXU, makedev(major, minor)).unwrap();
         path
     };
-    // Majors 120 to 127 are set aside for local use, so even a host with GPUs has no driver there.
+    // Majors 120 to 127 are reserved for local use, so even a host with GPUs has no driver there.
     let node = |name, major, minor| make(name, SFlag::S_IFCHR, major, minor);
     node("null", 1, 3);
     node("nvidiactl", 120, 255);

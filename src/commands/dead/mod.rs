@@ -1,20 +1,23 @@
 //! `proofmill dead`
 
-mod casualty;
+mod letter;
 mod print;
 
 use std::path::{Path, PathBuf};
 
-use proofmill_ledger::{Content, Ending, Key, Kind, Ledger, Owner};
+use proofmill_artifacts::{Content, Owner};
+use proofmill_ledger::{DoneReason, Ledger};
 use proofmill_pipeline::json;
 use proofmill_pipeline::task::Task;
+use proofmill_store::{Key, Kind};
 
-use self::casualty::{Casualty, find};
-use crate::cli::FleetArgs;
+use self::letter::{DeadLetter, find};
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent};
 use crate::failure::{Failure, Result};
 use crate::logging::say;
-use crate::output::{self, counted};
-use crate::{Build, load};
+use crate::plural::counted;
+use crate::{load, output};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -26,7 +29,7 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// List dead tasks, and messages that were set aside
+    /// List dead tasks, and messages that were rejected
     List {
         /// Include duplicates and late inputs
         #[arg(long)]
@@ -70,14 +73,15 @@ struct Selection {
 
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
-        let ledger = match self.action {
-            Action::List { .. } | Action::Show { .. } => self.fleet.look(build).await?,
-            Action::Retry { .. } | Action::Drop(_) => self.fleet.open(build).await?,
+        let intent = match self.action {
+            Action::List { .. } | Action::Show { .. } => Intent::Read,
+            Action::Retry { .. } | Action::Drop(_) => Intent::Write,
         };
-        let mut dead = Casualty::all(&ledger).await?;
+        let ledger = self.fleet.open(build, intent).await?;
+        let mut dead = DeadLetter::all(&ledger).await?;
         match self.action {
             Action::List { all, json, .. } => {
-                dead.retain(|casualty| all || !casualty.routine);
+                dead.retain(|letter| all || !letter.routine);
                 if json { output::json(&dead) } else { print::list(&dead) }
             }
             Action::Show { id, input: true, .. } => print::input(&ledger, find(&dead, &id)?).await,
@@ -92,7 +96,7 @@ impl Args {
 }
 
 impl Selection {
-    fn pick<'a>(&self, dead: &'a [Casualty]) -> Result<Vec<&'a Casualty>> {
+    fn pick<'a>(&self, dead: &'a [DeadLetter]) -> Result<Vec<&'a DeadLetter>> {
         if self.all {
             Ok(dead.iter().collect())
         } else {
@@ -101,9 +105,9 @@ impl Selection {
     }
 }
 
-async fn retry(ledger: &Ledger, selection: &Selection, dead: &[Casualty]) -> Result<()> {
+async fn retry(ledger: &Ledger, selection: &Selection, dead: &[DeadLetter]) -> Result<()> {
     let (messages, tasks): (Vec<_>, Vec<_>) =
-        selection.pick(dead)?.into_iter().partition(|casualty| casualty.key.kind == Kind::Rejected);
+        selection.pick(dead)?.into_iter().partition(|letter| letter.key.kind == Kind::Rejected);
     if let Some(message) = messages.first().filter(|_| !selection.all) {
         return Err(Failure::usage(format!(
             "{} never became a task: mend what `dead show --input` prints, and submit that",
@@ -111,39 +115,40 @@ async fn retry(ledger: &Ledger, selection: &Selection, dead: &[Casualty]) -> Res
         )));
     }
     for task in &tasks {
-        ledger.change(&task.key, Task::revive).await?;
+        ledger.tasks.change(&task.key, Task::revive).await?;
     }
     say(format_args!("Retrying {}.", counted(tasks.len(), "task")));
     Ok(())
 }
 
-async fn mend(ledger: &Ledger, dead: &[&Casualty], file: &Path) -> Result<()> {
-    let [Casualty { key: key @ Key { kind: Kind::Task, .. }, .. }] = dead else {
+async fn mend(ledger: &Ledger, dead: &[&DeadLetter], file: &Path) -> Result<()> {
+    let [DeadLetter { key: key @ Key { kind: Kind::Task, .. }, .. }] = dead else {
         return Err(Failure::usage("--input mends exactly one task of a stage"));
     };
     let mut json = Vec::new();
     let read = json::compact(&*load::bytes(file)?, &mut json);
     read.map_err(|cause| Failure::usage(format!("{}: {cause}", load::name(file))))?;
-    let payload = ledger.store_payload(Owner::Record(key.id), Content::Memory(json.into())).await?;
+    let payload =
+        ledger.blobs.store_payload(Owner::Record(key.id), Content::Memory(json.into())).await?;
     let step = |task: &mut Task| {
         task.message.payload = Some(payload.clone());
         task.revive()
     };
-    ledger.change(key, step).await?;
+    ledger.tasks.change(key, step).await?;
     say("Retrying 1 task, with its new input.");
     Ok(())
 }
 
-async fn drop_all(ledger: &Ledger, dead: &[&Casualty]) -> Result<()> {
-    for casualty in dead {
-        match casualty.key.kind {
+async fn drop_all(ledger: &Ledger, dead: &[&DeadLetter]) -> Result<()> {
+    for letter in dead {
+        match letter.key.kind {
             Kind::Rejected => {
-                ledger.retire(&casualty.key, casualty.revision, Ending::Dropped).await?;
-                if let Some(Content::Stored(body)) = &casualty.input {
-                    ledger.release([body]).await?;
+                ledger.tasks.retire(&letter.key, letter.revision, DoneReason::Dropped).await?;
+                if let Some(Content::Stored(body)) = &letter.input {
+                    ledger.blobs.gc.release([body]).await?;
                 }
             }
-            _ => drop(ledger.discard(&casualty.key, Ending::Dropped).await?),
+            _ => drop(ledger.tasks.discard(&letter.key, DoneReason::Dropped).await?),
         }
     }
     say(format_args!("Dropped {}.", counted(dead.len(), "task")));

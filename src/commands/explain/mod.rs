@@ -5,19 +5,20 @@ mod waterfall;
 
 use std::collections::BTreeSet;
 
-use proofmill_collector::disputes;
-use proofmill_ledger::{Key, Subject};
+use proofmill_ledger::Subject;
 use proofmill_pipeline::json::escaped;
-use proofmill_pipeline::task::{Blocks, Id, Stamp, Task};
+use proofmill_pipeline::task::{Blocks, Id, Task, Timestamp};
+use proofmill_store::Key;
 use serde_json::json;
 
 pub(super) use self::spans::in_words;
 use super::cancel::block_number;
 use super::task_id::IdPrefix;
-use crate::cli::FleetArgs;
-use crate::diagnosis::{Diagnosis, Finding, Plight, diagnose};
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent};
+use crate::diagnosis::{Diagnosis, Finding, WaitReason, diagnose};
 use crate::failure::{Failure, Result};
-use crate::{Build, output};
+use crate::output;
 
 const FINDINGS_SHOWN: usize = 50;
 
@@ -42,15 +43,10 @@ enum Named {
 
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
-        let ledger = self.fleet.look(build).await?;
-        let Diagnosis { mut findings, mut tasks, members, wiring, .. } =
-            diagnose(&ledger, &build.strategies).await?;
-        for member in &members {
-            for (collector, why) in disputes(member, &wiring) {
-                let (host, why) = (&member.holder.host, escaped(&why));
-                tracing::warn!("`{host}` has stood down from `{collector}`: {why}");
-            }
-        }
+        let ledger = self.fleet.open(build, Intent::Read).await?;
+        let diagnosis = diagnose(&ledger, &build.strategies).await?;
+        diagnosis.disputes().for_each(|dispute| tracing::warn!("{}", escaped(&dispute)));
+        let Diagnosis { mut findings, mut tasks, .. } = diagnosis;
         let subject = match &self.subject {
             Some(Named::Block(block)) => Subject::Block(*block),
             Some(Named::Task(prefix)) => Subject::Task(prefix.resolve(&ledger).await?),
@@ -60,7 +56,7 @@ impl Args {
         tasks.retain(|(key, task)| concerns(subject, task.message.lineage.blocks, &[key.id]));
         // A group lists no tasks, and is filed under its oldest block alone.
         let group = |(key, task): &(Key, Task)| {
-            let groups = findings.iter().filter(|finding| finding.state == Plight::Gathering);
+            let groups = findings.iter().filter(|finding| finding.state == WaitReason::Gathering);
             let block = task.message.lineage.blocks.first;
             let mut groups = groups.filter(|group| group.at == key.reader && group.block <= block);
             groups.next_back().filter(|_| task.is_open()).cloned()
@@ -69,11 +65,11 @@ impl Args {
         findings.retain(|finding| {
             concerns(subject, finding.blocks(), &finding.tasks) || groups.contains(finding)
         });
-        let spans = spans::of(ledger.trail(subject).await?, &tasks, Stamp::now());
+        let spans = spans::of(ledger.history.read(subject).await?, &tasks, Timestamp::now());
         if let Subject::Task(task) = subject
             && spans.is_empty()
             && tasks.is_empty()
-            && !ledger.is_done(task).await?
+            && !ledger.records.is_done(task).await?
         {
             return Err(Failure::work(format!("nothing is known of the task {task}")));
         }

@@ -1,12 +1,13 @@
-//! Where the time went: the steps on the trail, and those that have yet to end.
+//! Where the time went: the steps in the history, and those that have yet to end.
 
 use std::collections::BTreeSet;
 
-use proofmill_ledger::{Key, Kind, Trail};
-use proofmill_pipeline::task::{Failure, Id, Stamp, State, Step, StepOutcome, Task};
+use proofmill_ledger::History;
+use proofmill_pipeline::task::{Failure, Id, State, Step, StepOutcome, Task, Timestamp};
+use proofmill_store::{Key, Kind};
 use serde::Serialize;
 
-use crate::output::counted;
+use crate::plural::counted;
 
 /// One attempt, or one group of a collector. Its phases follow each other, and are in seconds.
 #[derive(Serialize)]
@@ -26,25 +27,25 @@ pub(super) struct Span {
 }
 
 /// In the order in which they began.
-pub(super) fn of(trail: Trail, tasks: &[(Key, Task)], now: Stamp) -> Vec<Span> {
-    let ended = trail.steps.iter().cloned().map(|mut step| {
+pub(super) fn of(history: History, tasks: &[(Key, Task)], now: Timestamp) -> Vec<Span> {
+    let ended = history.steps.iter().cloned().map(|mut step| {
         if step.outcome == StepOutcome::Failed(Failure::HostLost) {
             // Only the lost host knew when it began.
-            let glimpse = trail.glimpses.iter().rfind(|glimpse| glimpse.is_of(&step));
-            step.started = glimpse.map_or(step.started, |glimpse| glimpse.since);
+            let snapshot = history.glimpses.iter().rfind(|snapshot| snapshot.is_of(&step));
+            step.started = snapshot.map_or(step.started, |snapshot| snapshot.since);
         }
         Span::ended(step)
     });
-    let (mut spans, unended): (Vec<_>, Vec<_>) = (ended.collect(), trail.unended().collect());
+    let (mut spans, unended): (Vec<_>, Vec<_>) = (ended.collect(), history.unended().collect());
 
     let mut oldest_first: Vec<_> = tasks.iter().filter(|(_, task)| task.is_open()).collect();
     oldest_first.sort_by_key(|(_, task)| task.queued.0);
     let mut collectors = BTreeSet::new();
     for (key, task) in oldest_first {
         if key.kind == Kind::Task || collectors.insert(&key.reader) {
-            let glimpse =
+            let snapshot =
                 unended.iter().rfind(|seen| seen.task == key.id && seen.is_of_running(task));
-            spans.push(Span::open(key, task, glimpse.map_or(now, |glimpse| glimpse.since), now));
+            spans.push(Span::open(key, task, snapshot.map_or(now, |snapshot| snapshot.since), now));
         }
     }
     spans.sort_by(|a, b| a.began.total_cmp(&b.began));
@@ -77,7 +78,7 @@ impl Span {
         }
     }
 
-    fn open(key: &Key, task: &Task, started: Stamp, now: Stamp) -> Self {
+    fn open(key: &Key, task: &Task, started: Timestamp, now: Timestamp) -> Self {
         let is_group = key.kind == Kind::Input;
         let outcome = match task.state {
             State::Running(_) => "still running",
@@ -92,13 +93,13 @@ impl Span {
         }
     }
 
-    fn new(at: String, task: Id, outcome: String, is_group: bool, times: [Stamp; 4]) -> Self {
+    fn new(at: String, task: Id, outcome: String, is_group: bool, times: [Timestamp; 4]) -> Self {
         let [before, during, after] = [0, 1, 2].map(|n| times[n + 1].since(times[n]).as_secs_f64());
         let [waiting, gathering, proving, publishing] = match is_group {
             true => [0.0, before, 0.0, during + after],
             false => [before, 0.0, during, after],
         };
-        let began = times[0].since(Stamp(0)).as_secs_f64();
+        let began = times[0].since(Timestamp(0)).as_secs_f64();
         let (attempt, host, gpus) = Default::default();
         Self {
             at,

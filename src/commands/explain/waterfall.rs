@@ -6,14 +6,15 @@ use proofmill_pipeline::file::format_duration;
 
 use super::spans::Span;
 use crate::failure::Result;
-use crate::output::{counted, line, or_dash, table};
+use crate::output::{line, or_dash, table};
+use crate::plural::counted;
 
 const WIDTH: usize = 30;
 const SPANS_SHOWN: usize = 40;
 
 pub(super) fn print(spans: &[Span]) -> Result<()> {
     let Some(start) = spans.first().map(|span| span.began) else {
-        return line("no step of it is on the trail");
+        return line("no step of it is in the history");
     };
     let total = spans.iter().map(|span| span.began - start + span.seconds()).fold(0.0, f64::max);
     let mut shown: Vec<_> = spans.iter().collect();

@@ -7,14 +7,18 @@ use std::io::{self, IsTerminal};
 use std::time::Duration;
 
 use futures_util::{FutureExt, StreamExt};
-use proofmill_ledger::{Filter, Kind, Ledger};
+use proofmill_agent::DrainOrder;
+use proofmill_ledger::membership::Member;
+use proofmill_ledger::{Ledger, RoutingTable};
+use proofmill_store::{Filter, Kind, Record};
 use tokio::time::{sleep, timeout};
 
 use self::report::Report;
-use crate::afresh::after_each_rollback;
-use crate::cli::FleetArgs;
+use crate::build::Build;
+use crate::cli::{FleetArgs, Intent};
 use crate::failure::Result;
-use crate::{Build, output};
+use crate::output;
+use crate::rollback::after_each_rollback;
 
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -34,7 +38,7 @@ pub(crate) struct Args {
 impl Args {
     pub(super) async fn run(self, build: &Build) -> Result<()> {
         after_each_rollback(async |_| {
-            let ledger = self.fleet.look(build).await?;
+            let ledger = self.fleet.open(build, Intent::Read).await?;
             if self.watch {
                 self.follow(&ledger, build).await
             } else {
@@ -45,8 +49,8 @@ impl Args {
     }
 
     async fn follow(&self, ledger: &Ledger, build: &Build) -> Result<()> {
-        let shown = [Kind::Task, Kind::Input, Kind::Member, Kind::Route, Kind::Drain];
-        let mut changes = ledger.watch(shown.map(Filter::all).to_vec());
+        let shown = [Kind::Task, Kind::Input, Member::KIND, RoutingTable::KIND, DrainOrder::KIND];
+        let mut changes = ledger.records.watch(shown.map(Filter::all).to_vec());
         loop {
             self.show(ledger, build).await?;
             sleep(SHORTEST_PAUSE).await;

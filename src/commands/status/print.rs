@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
-use proofmill_ledger::fleet::Role;
-use proofmill_ledger::format;
+use proofmill_ledger::membership::FormatStatus;
 use proofmill_pipeline::file::format_duration;
 use proofmill_pipeline::json::escaped;
+use proofmill_pipeline::task::Role;
 
 use super::report::{Gpu, Host, Quarantined, Queue, Report};
-use crate::diagnosis::{Finding, Plight};
+use crate::diagnosis::{Finding, WaitReason};
 use crate::failure::Result;
-use crate::output::{counted, line, or_dash, table};
+use crate::output::{line, or_dash, table};
+use crate::plural::counted;
 
 const FINDINGS_SHOWN: usize = 5;
 
@@ -50,17 +51,13 @@ fn quarantined(items: &[Quarantined]) -> Result<()> {
     if items.is_empty() {
         return Ok(());
     }
-    line(format_args!(
-        "\n{} (see `proofmill dead list`):",
-        counted(items.len(), "quarantined item")
-    ))?;
+    let count = counted(items.len(), "quarantined item");
+    line(format_args!("\n{count} (see `proofmill dead list`):"))?;
     let mut shown = items.iter().take(FINDINGS_SHOWN);
     shown.try_for_each(|item| line(format_args!("  {}  {}", item.id, escaped(&item.reason))))
 }
 
-fn stored_format(
-    format::Status { version, newest, held_back_by, .. }: &format::Status,
-) -> Result<()> {
+fn stored_format(FormatStatus { version, newest, held_back_by, .. }: &FormatStatus) -> Result<()> {
     let names: Vec<_> = held_back_by.iter().map(|blocker| escaped(&blocker.to_string())).collect();
     let next = if version == newest {
         String::new()
@@ -74,18 +71,14 @@ fn stored_format(
 
 fn headline(Report { cause, waiting, hosts, .. }: &Report) -> Result<()> {
     let Some(cause) = cause else { return line("Nothing holds up the chain.") };
-    let verb = match cause.state {
-        Plight::Running | Plight::Queued => "is at",
-        _ => "is held up by",
-    };
+    let verb = if cause.state.is_moving() { "is at" } else { "is held up by" };
     line(format_args!("The chain {verb} block {}.", cause.block))?;
     [cause].into_iter().chain(waiting).try_for_each(|each| line(format_args!("  {each}")))?;
     match (cause.state, cause.tasks.first()) {
-        (Plight::Dead, Some(task)) => {
-            // No prover has run on what a collector set aside.
-            let is_input = hosts
-                .iter()
-                .any(|host| host.role == Role::Collector && host.serves.contains(&cause.at));
+        (WaitReason::Dead, Some(task)) => {
+            // No prover has run on a collector's dead input.
+            let mut collectors = hosts.iter().filter(|host| host.role == Role::Collector);
+            let is_input = collectors.any(|host| host.serves.contains(&cause.at));
             let look = if is_input { "dead show" } else { "logs" };
             line(format_args!("  To see why:   proofmill {look} {task}"))?;
             line(format_args!("  To try again: proofmill dead retry {task}"))
@@ -96,7 +89,7 @@ fn headline(Report { cause, waiting, hosts, .. }: &Report) -> Result<()> {
 
 fn host(host: &Host) -> [String; 8] {
     let of_agent = |cell: String| or_dash((host.role == Role::Agent).then_some(cell));
-    let well = host.gpus.iter().filter(|gpu| gpu.reason.is_none()).count();
+    let healthy = host.gpus.iter().filter(|gpu| gpu.reason.is_none()).count();
     [
         host.name.clone(),
         host.role.to_string(),
@@ -104,7 +97,7 @@ fn host(host: &Host) -> [String; 8] {
         (if host.draining { "draining" } else { "up" }).to_owned(),
         of_agent(host.running.to_string()),
         or_dash(host.cpu_slots),
-        or_dash((!host.gpus.is_empty()).then(|| format!("{well}/{} well", host.gpus.len()))),
+        or_dash((!host.gpus.is_empty()).then(|| format!("{healthy}/{} healthy", host.gpus.len()))),
         or_dash((!host.serves.is_empty()).then(|| host.serves.join(","))),
     ]
 }

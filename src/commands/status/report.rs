@@ -2,15 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use proofmill_agent::{Advert, Device, drained_hosts};
-use proofmill_collector::{Strategies, disputes};
+use proofmill_agent::{Device, HostInfo, drained_hosts};
+use proofmill_collector::Strategies;
 use proofmill_hwprofiles::Health;
-use proofmill_ledger::fleet::{Member, Role};
-use proofmill_ledger::{Filter, Key, Kind, Ledger, Rejected, Result, format, rollback, scan};
-use proofmill_pipeline::task::{Id, Stamp, State, Task};
+use proofmill_ledger::membership::{FormatStatus, Member, format_status};
+use proofmill_ledger::{Ledger, Rejected, rollback};
+use proofmill_pipeline::task::{Id, Role, State, Task, Timestamp};
+use proofmill_store::{Key, Record, Result, scan};
 use serde::{Deserialize, Serialize};
 
-use crate::diagnosis::{Diagnosis, Finding, Plight, diagnose};
+use crate::diagnosis::{Diagnosis, Finding, WaitReason, diagnose, root_cause};
 
 #[derive(Serialize)]
 pub(super) struct Report {
@@ -26,7 +27,7 @@ pub(super) struct Report {
     pub orphaned: Vec<Finding>,
     /// Messages and records that could not be read.
     pub quarantined: Vec<Quarantined>,
-    pub format: format::Status,
+    pub format: FormatStatus,
     /// How long ago the store went back in time, if that was within a day.
     pub rollback_seconds: Option<u64>,
 }
@@ -76,32 +77,27 @@ impl Report {
     pub(super) async fn gather(ledger: &Ledger, strategies: &Strategies) -> Result<Self> {
         let (diagnosis, drained) =
             (diagnose(ledger, strategies).await?, drained_hosts(ledger).await?);
-        let Diagnosis { findings, members, tasks, wiring, .. } = &diagnosis;
-        let mut hold_up = diagnosis.hold_up(ledger.pipeline()).into_iter().cloned();
-        let of_hosts = members.iter().flat_map(|member| {
-            disputes(member, wiring).into_iter().map(|(collector, why)| {
-                format!("`{}` has stood down from `{collector}`: {why}", member.holder.host)
-            })
-        });
-        let rollback = rollback::noted(ledger).await?;
+        let Diagnosis { findings, members, tasks, table, .. } = &diagnosis;
+        let mut causes = root_cause(findings, table, ledger.pipeline()).into_iter().cloned();
+        let rollback = rollback::noted(&ledger.records).await?;
         let all = |state| findings.iter().filter(|each| each.state == state).cloned().collect();
         Ok(Self {
-            cause: hold_up.next(),
-            waiting: hold_up.collect(),
-            disagreements: of_hosts.chain(ledger.drift().await?).collect(),
+            cause: causes.next(),
+            waiting: causes.collect(),
+            disagreements: diagnosis.disputes().chain(ledger.config.drift().await?).collect(),
             hosts: hosts(members, tasks, &drained),
-            queues: queues(&diagnosis, Stamp::now()),
-            dead: all(Plight::Dead),
-            orphaned: all(Plight::Orphaned),
+            queues: queues(&diagnosis, Timestamp::now()),
+            dead: all(WaitReason::Dead),
+            orphaned: all(WaitReason::Orphaned),
             quarantined: quarantined(ledger).await?,
-            format: format::status(ledger).await?,
-            rollback_seconds: rollback.map(|noted| Stamp::now().since(noted).as_secs()),
+            format: format_status(ledger).await?,
+            rollback_seconds: rollback.map(|noted| Timestamp::now().since(noted).as_secs()),
         })
     }
 }
 
 async fn quarantined(ledger: &Ledger) -> Result<Vec<Quarantined>> {
-    scan(ledger.watch(vec![Filter::all(Kind::Rejected)]), |entry| {
+    scan(ledger.records.watch(vec![Rejected::filter()]), |entry| {
         let Rejected { reason, routine, .. } = entry.decode()?;
         Ok((!routine).then_some(Quarantined { id: entry.key.id, reason }))
     })
@@ -115,9 +111,9 @@ fn hosts(members: &[Member], tasks: &[(Key, Task)], drained: &[String]) -> Vec<H
     }
     let host = |Member { holder, role, version, offer, .. }: &Member| {
         let is_agent = *role == Role::Agent;
-        let advert = Advert::deserialize(&offer.advert).ok().filter(|_| is_agent);
-        let cpu_slots = advert.as_ref().map(|advert| advert.slots);
-        let Advert { stages, devices, draining, .. } = advert.unwrap_or_default();
+        let info = HostInfo::deserialize(&offer.advert).ok().filter(|_| is_agent);
+        let cpu_slots = info.as_ref().map(|info| info.slots);
+        let HostInfo { stages, devices, draining, .. } = info.unwrap_or_default();
         Host {
             name: holder.host.clone(),
             role: *role,
@@ -144,8 +140,8 @@ impl From<Device> for Gpu {
     }
 }
 
-fn queues(diagnosis: &Diagnosis, now: Stamp) -> Vec<Queue> {
-    let routes = diagnosis.wiring.routes();
+fn queues(diagnosis: &Diagnosis, now: Timestamp) -> Vec<Queue> {
+    let routes = diagnosis.table.routes();
     let read = routes.flat_map(|route| route.inputs.iter().map(move |queue| (queue, &route.name)));
     let mut queues: BTreeMap<_, _> = read.map(|place| (place, Queue::default())).collect();
     for (key, task) in &diagnosis.tasks {
@@ -160,7 +156,7 @@ fn queues(diagnosis: &Diagnosis, now: Stamp) -> Vec<Queue> {
 }
 
 impl Queue {
-    fn count(&mut self, task: &Task, now: Stamp) {
+    fn count(&mut self, task: &Task, now: Timestamp) {
         match task.state {
             State::Kept(_) => return,
             State::Dead(_) => return self.dead += 1,

@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
 
-use proofmill_ledger::NONE;
 use proofmill_pipeline::file::Pipeline;
+use proofmill_store::NONE;
 
-use crate::lock;
+use crate::lock::lock;
 
 /// Room for the classes that only some hosts define.
 const MOST_UNKNOWN: usize = 32;

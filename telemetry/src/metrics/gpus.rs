@@ -3,11 +3,11 @@
 use prometheus::Result;
 use proofmill_hwprofiles::{Health, Reading};
 
-use super::Family;
+use super::set::MetricSet;
 
-pub(super) fn report(readings: &[Reading], family: &Family) -> Result<()> {
+pub(super) fn report(readings: &[Reading], metrics: &MetricSet) -> Result<()> {
     let figure = |name, help, value: fn(&Reading) -> Option<f64>| {
-        let gauge = family.gauge(name, help, &["gpu"])?;
+        let gauge = metrics.gauge(name, help, &["gpu"])?;
         for (gpu, value) in readings.iter().filter_map(|it| Some((&it.gpu, value(it)?))) {
             gauge.with_label_values(&[gpu]).set(value);
         }
@@ -20,7 +20,8 @@ pub(super) fn report(readings: &[Reading], family: &Family) -> Result<()> {
     figure("gpu_memory_used_bytes", "Its memory in use.", |it| Some(it.memory_used? as f64))?;
     figure("gpu_memory_bytes", "All its memory.", |it| Some(it.memory? as f64))?;
 
-    let health = family.gauge("gpu_health", "1 for the state that it is in.", &["gpu", "state"])?;
+    let health =
+        metrics.gauge("gpu_health", "1 for the state that it is in.", &["gpu", "state"])?;
     for reading in readings {
         let set = |state, holds: bool| {
             health.with_label_values(&[reading.gpu.as_str(), state]).set(holds.into());

@@ -1,55 +1,52 @@
 //! Prometheus metrics. A scrape reads memory alone, never the store or the driver.
 
-mod census;
 mod classes;
 mod gpus;
-mod logs;
+mod queues;
+mod set;
 mod steps;
 
-use std::collections::HashMap;
-use std::sync::{Mutex, OnceLock, Weak};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
-use prometheus::core::Collector;
-use prometheus::{GaugeVec, IntCounter, Opts, Registry, Result, TextEncoder};
+use futures_util::TryStreamExt;
+use prometheus::{IntCounter, Result, TextEncoder};
 use proofmill_hwprofiles::{Monitor, Readings};
+use proofmill_ledger::{Ledger, Tasks};
 use proofmill_pipeline::file::Pipeline;
 use proofmill_pipeline::task::Step;
 
-use self::census::Census;
-pub(crate) use self::census::count;
 use self::classes::ClassLabels;
-pub use self::logs::count_dropped_log_lines;
+use self::queues::QueueMetrics;
+use self::set::MetricSet;
 pub use self::steps::LeftOut;
 use self::steps::Steps;
-use crate::lock;
+use crate::lock::lock;
 
 static METRICS: OnceLock<Metrics> = OnceLock::new();
+/// Lines may be dropped before metrics are turned on.
+static DROPPED_LOG_LINES: AtomicU64 = AtomicU64::new(0);
 
 pub(crate) struct Metrics {
     pipeline: String,
     classes: ClassLabels,
-    counters: Family,
+    counters: MetricSet,
     steps: Steps,
-    census: Mutex<Weak<Mutex<Census>>>,
+    queues: Mutex<Weak<Mutex<QueueMetrics>>>,
     rollbacks: IntCounter,
     gpus: Mutex<Option<Readings>>,
 }
 
-/// Metrics that share the prefix and the `pipeline` label.
-struct Family(Registry);
-
 pub(crate) fn turn_on(pipeline: &Pipeline) -> Result<&'static Metrics> {
-    let counters = Family::new(&pipeline.name)?;
+    let counters = MetricSet::new(&pipeline.name)?;
     let metrics = Metrics {
         pipeline: pipeline.name.clone(),
         classes: ClassLabels::new(pipeline),
         steps: Steps::new(&counters, pipeline)?,
-        rollbacks: counters.add(IntCounter::new(
-            "store_rollbacks_total",
-            "Times that the store went back in time.",
-        )?)?,
+        rollbacks: counters
+            .counter("store_rollbacks_total", "Times that the store went back in time.")?,
         counters,
-        census: Mutex::default(),
+        queues: Mutex::default(),
         gpus: Mutex::default(),
     };
     Ok(METRICS.get_or_init(|| metrics))
@@ -79,6 +76,11 @@ pub fn count_rollback() {
     }
 }
 
+/// Counts log lines that were dropped because standard error did not take them.
+pub fn count_dropped_log_lines(lines: u64) {
+    DROPPED_LOG_LINES.fetch_add(lines, Ordering::Relaxed);
+}
+
 /// Reports this host's GPUs, as `monitor` last saw them.
 pub fn watch_gpus(monitor: &Monitor) {
     if let Some(metrics) = METRICS.get() {
@@ -87,18 +89,19 @@ pub fn watch_gpus(monitor: &Monitor) {
 }
 
 impl Metrics {
-    pub(crate) fn render(&self) -> Result<String> {
+    pub(crate) fn render(&self, quarantined_items: u64) -> Result<String> {
         // Gauges are made afresh, so that what is no longer known is absent and not stale.
-        let gauges = Family::new(&self.pipeline)?;
+        let gauges = MetricSet::new(&self.pipeline)?;
         let build = gauges.gauge("build_info", "The version of proofmill.", &["version"])?;
         build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1.0);
-        logs::report(&gauges)?;
-        let quarantined =
-            IntCounter::new("quarantined_total", "Bad records and stray results that were met.")?;
-        gauges.add(quarantined)?.inc_by(crate::reporter::quarantined());
-        let census = lock(&self.census).upgrade();
-        if let Some(census) = census {
-            lock(&census).report(&gauges)?;
+        let help = "Log lines that standard error did not take.";
+        let dropped = DROPPED_LOG_LINES.load(Ordering::Relaxed);
+        gauges.counter("log_lines_dropped_total", help)?.inc_by(dropped);
+        let help = "Bad records and stray results that were met.";
+        gauges.counter("quarantined_total", help)?.inc_by(quarantined_items);
+        let queues = lock(&self.queues).upgrade();
+        if let Some(queues) = queues {
+            lock(&queues).report(&gauges)?;
         }
         if let Some(readings) = &*lock(&self.gpus) {
             gpus::report(&readings.latest(), &gauges)?;
@@ -107,17 +110,15 @@ impl Metrics {
     }
 }
 
-impl Family {
-    fn new(pipeline: &str) -> Result<Self> {
-        let labels = HashMap::from([("pipeline".to_owned(), pipeline.to_owned())]);
-        Registry::new_custom(Some("proofmill".to_owned()), Some(labels)).map(Self)
-    }
-
-    fn add<M: Collector + Clone + 'static>(&self, metric: M) -> Result<M> {
-        self.0.register(Box::new(metric.clone())).map(|()| metric)
-    }
-
-    fn gauge(&self, name: &str, help: &str, labels: &[&str]) -> Result<GaugeVec> {
-        self.add(GaugeVec::new(Opts::new(name, help), labels)?)
+/// Has scrapes report the fleet's tasks, for as long as this runs.
+pub(crate) async fn count(ledger: Ledger) {
+    let Some(metrics) = METRICS.get() else { return };
+    let queues = Arc::new(Mutex::new(QueueMetrics::new(ledger.pipeline())));
+    *lock(&metrics.queues) = Arc::downgrade(&queues);
+    let events = ledger.records.watch(Tasks::unfinished());
+    let counting = events
+        .try_for_each(|event| std::future::ready(lock(&queues).observe(&event, &metrics.classes)));
+    if let Err(cause) = counting.await {
+        tracing::error!("the metrics no longer count the fleet's tasks: {cause}");
     }
 }

@@ -4,7 +4,8 @@ use prometheus::{HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, R
 use proofmill_pipeline::file::Pipeline;
 use proofmill_pipeline::task::{Failure, Step, StepOutcome};
 
-use super::{ClassLabels, Family};
+use super::classes::ClassLabels;
+use super::set::MetricSet;
 
 /// In seconds: from a pickup on an idle fleet to a proof of hours.
 const BUCKETS: [f64; 19] = [
@@ -33,22 +34,18 @@ pub(super) struct Steps {
 }
 
 impl Steps {
-    pub(super) fn new(family: &Family, pipeline: &Pipeline) -> Result<Self> {
+    pub(super) fn new(metrics: &MetricSet, pipeline: &Pipeline) -> Result<Self> {
         let counter = |name, help, labels: &[&str]| {
-            family.add(IntCounterVec::new(Opts::new(name, help), labels)?)
+            metrics.add(IntCounterVec::new(Opts::new(name, help), labels)?)
         };
         let histogram = |name, help, labels: &[&str]| {
             let options = HistogramOpts::new(name, help).buckets(BUCKETS.to_vec());
-            family.add(HistogramVec::new(options, labels)?)
+            metrics.add(HistogramVec::new(options, labels)?)
         };
-        let lane = &["stage", "class"];
+        let (by_stage, lane) = (&["stage"], &["stage", "class"]);
         let steps = Self {
             attempts: counter("attempts_total", "Attempts that ended.", &["stage", "outcome"])?,
-            redeliveries: counter(
-                "redeliveries_total",
-                "Attempts after a failed one.",
-                &["stage"],
-            )?,
+            redeliveries: counter("redeliveries_total", "Attempts after a failed one.", by_stage)?,
             left_out: counter("inputs_left_out_total", "Unused inputs.", &["collector", "reason"])?,
             wait: histogram("wait_seconds", "From being ready to being picked up.", lane)?,
             run: histogram("run_seconds", "The prover's time for a proof.", lane)?,

@@ -2,21 +2,29 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, SyncSender};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use proofmill_pipeline::task::Step;
 use ureq::Agent;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
-use super::settings::Settings;
-use super::{TRACER, Tracer, otlp};
-use crate::{Error, lock};
+use super::otlp;
+use super::settings::{Sampler, Settings};
+use crate::error::Error;
+use crate::lock::lock;
 
 const QUEUED_STEPS: usize = 4096;
 const STEPS_AT_ONCE: usize = 256;
 /// The longest that the last spans keep a process from ending.
-const PARTING: Duration = Duration::from_millis(250);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(250);
+
+pub(super) static TRACER: OnceLock<Tracer> = OnceLock::new();
+
+pub(super) struct Tracer {
+    pub sampler: Sampler,
+    pub queue: Queue,
+}
 
 /// Exports this process's spans. Dropping it sends the last of them.
 pub struct Exporter {
@@ -59,7 +67,7 @@ impl Drop for Exporter {
         if !self.queue.losing.load(Ordering::Relaxed) && self.queue.steps.try_send(None).is_ok() {
             // An endpoint that already hangs is not waited for.
             let waited = lock(&self.queue.asked).map(|asked| asked.elapsed()).unwrap_or_default();
-            _ = self.ended.recv_timeout(PARTING.saturating_sub(waited));
+            _ = self.ended.recv_timeout(SHUTDOWN_TIMEOUT.saturating_sub(waited));
         }
     }
 }

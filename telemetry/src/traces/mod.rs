@@ -1,24 +1,14 @@
-//! OpenTelemetry traces. A step's spans are made from its stamps, once it has ended.
+//! OpenTelemetry traces. A step's spans are made from its timestamps, once it has ended.
 
 mod export;
 mod otlp;
 mod settings;
 
-use std::sync::OnceLock;
-
 use proofmill_ledger::Ledger;
 use proofmill_pipeline::task::{Lineage, Span, Step, Trace};
 
 pub use self::export::Exporter;
-use self::export::Queue;
-use self::settings::Sampler;
-
-static TRACER: OnceLock<Tracer> = OnceLock::new();
-
-struct Tracer {
-    sampler: Sampler,
-    queue: Queue,
-}
+use self::export::TRACER;
 
 /// The span of a step whose input has `lineage`. With no context given, the trace's id is that of
 /// the submitted message, so that all its descendants share one.
@@ -26,7 +16,7 @@ pub fn span(ledger: &Ledger, lineage: &Lineage) -> Span {
     let parent = lineage.trace;
     let own = TRACER.get().map(|tracer| {
         let id = parent.map_or(lineage.origin.as_u128(), |parent| parent.id);
-        let span = ledger.new_id().as_u128() as u64;
+        let span = ledger.records.new_id().as_u128() as u64;
         Trace { id, span, sampled: tracer.sampler.samples(id, parent) }
     });
     Span { parent, own, links: Vec::new() }

@@ -1,67 +1,68 @@
-//! Steps as an `ExportTraceServiceRequest`. The numbers are the fields of opentelemetry-proto.
+//! Steps as OTLP spans.
 
 use std::collections::BTreeMap;
 
-use proofmill_pipeline::task::{Stamp, Step, StepOutcome, Trace};
+use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
+use opentelemetry_proto::tonic::common::v1::any_value::Value;
+use opentelemetry_proto::tonic::common::v1::{AnyValue, InstrumentationScope, KeyValue};
+use opentelemetry_proto::tonic::resource::v1::Resource;
+use opentelemetry_proto::tonic::trace::v1::span::{Link, SpanKind};
+use opentelemetry_proto::tonic::trace::v1::status::StatusCode;
+use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, ScopeSpans, Span, Status};
+use proofmill_pipeline::task::{Step, StepOutcome, Timestamp, Trace};
+use prost::Message;
 
 /// What OpenTelemetry's own SDKs keep.
 const MOST_LINKS: usize = 128;
-const KIND_INTERNAL: u64 = 1;
-const KIND_CONSUMER: u64 = 5;
-const STATUS_ERROR: u64 = 2;
-
-/// A protobuf message.
-#[derive(Default)]
-struct Proto(Vec<u8>);
 
 pub(super) fn request(resource: &BTreeMap<String, String>, steps: &[Step]) -> Vec<u8> {
-    let resource = resource
-        .iter()
-        .fold(Proto::default(), |all, (key, value)| all.text_attribute(1, key, value));
-    let scope = Proto::default().bytes(1, Proto::default().bytes(1, "proofmill"));
-    let scope_spans = steps.iter().flat_map(spans).fold(scope, |all, span| all.bytes(2, span));
-    Proto::default().bytes(1, Proto::default().bytes(1, resource).bytes(2, scope_spans)).0
+    let attributes = resource.iter().map(|(key, value)| text(key, value)).collect();
+    let resource = Some(Resource { attributes, ..Resource::default() });
+    let scope = Some(InstrumentationScope { name: "proofmill".to_owned(), ..Default::default() });
+    let spans = steps.iter().flat_map(spans).collect();
+    let scope_spans = vec![ScopeSpans { scope, spans, ..ScopeSpans::default() }];
+    let resource_spans = vec![ResourceSpans { resource, scope_spans, ..ResourceSpans::default() }];
+    ExportTraceServiceRequest { resource_spans }.encode_to_vec()
 }
 
 /// The step's own span, and one below it for each of its parts.
-fn spans(step: &Step) -> Vec<Proto> {
+fn spans(step: &Step) -> Vec<Span> {
     let Some(own) = step.span.own else { return Vec::new() };
     let Step { started, ran, ended, .. } = *step;
     // It is from another host's clock.
     let queued = step.queued.min(started);
     let launched = step.proving.map_or(started, |time| ran.less(time).max(started));
-    let mut whole =
-        span(step, &step.at, own, step.span.parent, queued, ended).number(6, KIND_CONSUMER);
+    let mut whole = span(step, &step.at, own, step.span.parent, queued, ended);
+    whole.set_kind(SpanKind::Consumer);
     let mut parts = vec![("enqueue", queued, started)];
-    match &step.outcome {
-        StepOutcome::Gathered(members) => {
-            whole = whole.number_attribute(9, "proofmill.members", *members as u64);
-            for link in step.span.links.iter().take(MOST_LINKS) {
-                whole = whole.bytes(13, context(*link));
-            }
-            whole = whole.number(14, step.span.links.len().saturating_sub(MOST_LINKS) as u64);
-            parts.push(("aggregate", started, ran));
-        }
-        _ => {
-            whole = whole
-                .number_attribute(9, "proofmill.attempt", step.attempt.into())
-                .text_attribute(9, "proofmill.class", &step.class)
-                .text_attribute(9, "proofmill.gpus", &step.gpus.join(","));
-            parts.extend([("pickup", started, launched), ("prover", launched, ran)]);
-        }
+    if let StepOutcome::Gathered(members) = step.outcome {
+        let link = |to: &Trace| Link {
+            trace_id: to.id.to_be_bytes().into(),
+            span_id: to.span.to_be_bytes().into(),
+            ..Link::default()
+        };
+        whole.attributes.push(number("proofmill.members", members as u64));
+        whole.links = step.span.links.iter().take(MOST_LINKS).map(link).collect();
+        whole.dropped_links_count = (step.span.links.len() - whole.links.len()) as u32;
+        parts.push(("aggregate", started, ran));
+    } else {
+        whole.attributes.extend([
+            number("proofmill.attempt", step.attempt.into()),
+            text("proofmill.class", &step.class),
+            text("proofmill.gpus", step.gpus.join(",")),
+        ]);
+        parts.extend([("pickup", started, launched), ("prover", launched, ran)]);
     }
     match &step.outcome {
         StepOutcome::Failed(failure) => {
-            let status = Proto::default().bytes(2, failure.to_string()).number(3, STATUS_ERROR);
-            whole = whole.bytes(15, status);
+            whole.status =
+                Some(Status { message: failure.to_string(), code: StatusCode::Error.into() });
         }
         StepOutcome::Stopped => {}
         StepOutcome::Proved | StepOutcome::Gathered(_) => parts.push(("publish", ran, ended)),
     }
-    let parts = parts.into_iter().map(|(name, from, to)| {
-        span(step, name, own.part(name), Some(own), from, to).number(6, KIND_INTERNAL)
-    });
-    [whole].into_iter().chain(parts).collect()
+    let part = |(name, from, to)| span(step, name, own.part(name), Some(own), from, to);
+    [whole].into_iter().chain(parts.into_iter().map(part)).collect()
 }
 
 fn span(
@@ -69,66 +70,36 @@ fn span(
     name: &str,
     own: Trace,
     parent: Option<Trace>,
-    from: Stamp,
-    to: Stamp,
-) -> Proto {
-    let parent = parent.map(|parent| parent.span.to_be_bytes().to_vec()).unwrap_or_default();
-    context(own)
-        .bytes(4, parent)
-        .bytes(5, name)
-        .time(7, from)
-        .time(8, to.max(from))
-        .text_attribute(9, "proofmill.stage", &step.at)
-        .text_attribute(9, "proofmill.task", &step.task.to_string())
-        .text_attribute(9, "proofmill.host", &step.host)
-        .number_attribute(9, "proofmill.block", step.blocks.first)
-}
-
-/// How both a span and a link begin.
-fn context(trace: Trace) -> Proto {
-    Proto::default().bytes(1, trace.id.to_be_bytes()).bytes(2, trace.span.to_be_bytes())
-}
-
-impl Proto {
-    fn text_attribute(self, field: u64, key: &str, value: &str) -> Self {
-        self.bytes(field, Self::default().bytes(1, key).bytes(2, Self::default().bytes(1, value)))
-    }
-
-    fn number_attribute(self, field: u64, key: &str, value: u64) -> Self {
-        if i64::try_from(value).is_err() {
-            return self.text_attribute(field, key, &value.to_string());
-        }
-        self.bytes(field, Self::default().bytes(1, key).bytes(2, Self::default().number(3, value)))
-    }
-
-    fn number(self, field: u64, value: u64) -> Self {
-        self.varint(field << 3).varint(value)
-    }
-
-    fn time(self, field: u64, stamp: Stamp) -> Self {
-        self.varint(field << 3 | 1).raw(&stamp.0.saturating_mul(1000).to_le_bytes())
-    }
-
-    fn bytes(self, field: u64, value: impl AsRef<[u8]>) -> Self {
-        self.varint(field << 3 | 2).varint(value.as_ref().len() as u64).raw(value.as_ref())
-    }
-
-    fn varint(mut self, mut value: u64) -> Self {
-        while value >= 0x80 {
-            self.0.push(value as u8 | 0x80);
-            value >>= 7;
-        }
-        self.raw(&[value as u8])
-    }
-
-    fn raw(mut self, bytes: &[u8]) -> Self {
-        self.0.extend_from_slice(bytes);
-        self
+    from: Timestamp,
+    to: Timestamp,
+) -> Span {
+    Span {
+        trace_id: own.id.to_be_bytes().into(),
+        span_id: own.span.to_be_bytes().into(),
+        parent_span_id: parent.map(|parent| parent.span.to_be_bytes().into()).unwrap_or_default(),
+        name: name.to_owned(),
+        kind: SpanKind::Internal.into(),
+        start_time_unix_nano: from.0.saturating_mul(1000),
+        end_time_unix_nano: to.max(from).0.saturating_mul(1000),
+        attributes: vec![
+            text("proofmill.stage", &step.at),
+            text("proofmill.task", step.task),
+            text("proofmill.host", &step.host),
+            number("proofmill.block", step.blocks.first),
+        ],
+        ..Span::default()
     }
 }
 
-impl AsRef<[u8]> for Proto {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
+fn text(key: &str, value: impl ToString) -> KeyValue {
+    attribute(key, Value::StringValue(value.to_string()))
+}
+
+fn number(key: &str, value: u64) -> KeyValue {
+    value.try_into().map_or_else(|_| text(key, value), |it| attribute(key, Value::IntValue(it)))
+}
+
+fn attribute(key: &str, value: Value) -> KeyValue {
+    let value = Some(AnyValue { value: Some(value) });
+    KeyValue { key: key.to_owned(), value, ..KeyValue::default() }
 }

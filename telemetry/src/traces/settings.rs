@@ -7,7 +7,7 @@ use percent_encoding::percent_decode_str;
 use proofmill_pipeline::task::Trace;
 use ureq::http::{HeaderName, HeaderValue, Uri};
 
-use crate::Error;
+use crate::error::Error;
 
 pub(super) struct Settings {
     pub url: Uri,

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
-use proofmill_ledger::fleet::{Membership, Offer, Role};
-use proofmill_ledger::store::Entry;
-use proofmill_ledger::{Error, Key, Kind, Ledger, Released};
-use proofmill_pipeline::task::{Fork, Id, Message, State, Task};
+use proofmill_ledger::membership::{Membership, Offer, forget_members};
+use proofmill_ledger::{Ledger, ResultEvent};
+use proofmill_pipeline::task::{Fork, Holder, Id, Message, Role, State, Task};
+use proofmill_store::{Entry, Error, Key, Kind};
 use serde_json::Value;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -92,7 +92,14 @@ pub(crate) async fn names(world: &World, fleet: &Fleet, ledger: &Ledger) -> Resu
     }
     let Process { name, link, .. } = fleet.seats[0].lock().unwrap().clone();
     link.strike(Blow::Stall(millis(0..2800)));
-    match Membership::join(ledger, Role::Agent, ledger.incarnate(&name), Offer::default()).await {
+    match Membership::join(
+        ledger,
+        Role::Agent,
+        Holder { host: name.clone(), incarnation: ledger.records.new_id() },
+        Offer::default(),
+    )
+    .await
+    {
         Err(Error::NameTaken { .. }) => {
             sleep_until(world.weather().clear_at + QUIET).await;
             Ok(())
@@ -104,10 +111,11 @@ pub(crate) async fn names(world: &World, fleet: &Fleet, ledger: &Ledger) -> Resu
 
 /// A reader that heeds the notices of cancels is left with each part of the final chain, once.
 pub(crate) async fn results(world: &World, ledger: &Ledger) -> Result<(), String> {
-    let (mut released, mut standing, mut ids) = (ledger.results(None), Vec::new(), BTreeSet::new());
+    let (mut released, mut standing, mut ids) =
+        (ledger.results.follow(None), Vec::new(), BTreeSet::new());
     while let Some(next) = released.try_next().await.map_err(text)? {
         match next {
-            Released::Result(result) => {
+            ResultEvent::Result(result) => {
                 if !ids.insert(result.id) {
                     return Err(format!("guarantee 5: result {} was released twice", result.id));
                 }
@@ -118,8 +126,8 @@ pub(crate) async fn results(world: &World, ledger: &Ledger) -> Result<(), String
                     world.witness().examine(proofs, result.blocks, result.fork),
                 ));
             }
-            Released::Cancel { from, .. } => standing.retain(|(blocks, _)| blocks.last < from),
-            Released::CaughtUp => break,
+            ResultEvent::Cancel { from, .. } => standing.retain(|(blocks, _)| blocks.last < from),
+            ResultEvent::CaughtUp => break,
         }
     }
     let scenario = &world.scenario;
@@ -144,17 +152,21 @@ pub(crate) async fn storage(world: &Arc<World>) -> Result<(), String> {
     if world.disk().all(Kind::Blob).is_empty() {
         return only_needed_blobs(world);
     }
-    // A lone steward, whose heartbeats are few enough for hours to pass quickly.
+    // A lone leader, whose heartbeats are few enough for hours to pass quickly.
     let mut pipeline = (*world.pipeline).clone();
     let delivery = &mut pipeline.delivery;
     (delivery.heartbeat, delivery.lease, delivery.keep_results) = (HOUR, 5 * HOUR, HOUR);
     let open = async || world.open_as(&Link::new(world, false), Arc::new(pipeline.clone())).await;
-    open().await.map_err(text)?.adopt_file().await.map_err(text)?;
+    open().await.map_err(text)?.config.adopt().await.map_err(text)?;
     let ledger = open().await.map_err(text)?;
-    ledger.forget_members().await.map_err(text)?;
-    let steward =
-        Membership::join(&ledger, Role::Collector, ledger.incarnate("steward"), Offer::default());
-    let _steward = steward.await.map_err(text)?;
+    forget_members(&ledger.records).await.map_err(text)?;
+    let leader = Membership::join(
+        &ledger,
+        Role::Collector,
+        Holder { host: "leader".to_owned(), incarnation: ledger.records.new_id() },
+        Offer::default(),
+    );
+    let _leader = leader.await.map_err(text)?;
     sleep(2 * HOUR + HOUR / 2).await;
     only_needed_blobs(world)
 }

@@ -4,9 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
-use proofmill_ledger::store::{APPEND_MEMORY, Entry, Event, LogEntry, Revision};
-use proofmill_ledger::{Filter, Key, Kind};
 use proofmill_pipeline::task::Id;
+use proofmill_store::{APPEND_MEMORY, Entry, Event, Filter, Key, Kind, LogEntry, Revision};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::time::Instant;
 

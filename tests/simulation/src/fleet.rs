@@ -4,9 +4,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::future;
-use proofmill_agent::{Advert, Agent, Config, Shutdown};
+use proofmill_agent::{Agent, Config, HostInfo, Shutdown};
 use proofmill_collector::Service;
-use proofmill_ledger::{Error, Result};
+use proofmill_store::{Error, Result};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
@@ -119,7 +119,12 @@ impl Program {
                 let stages = world.pipeline.stages.iter().map(|stage| stage.name.clone()).collect();
                 let config = Config {
                     name,
-                    host: Advert { stages, cores: 8, slots: pick(&[1, 2, 3]), ..Advert::default() },
+                    host: HostInfo {
+                        stages,
+                        cores: 8,
+                        slots: pick(&[1, 2, 3]),
+                        ..HostInfo::default()
+                    },
                     classes: world.pipeline.classes.clone(),
                     drain_timeout: millis(0..1000),
                     outbox: None,
@@ -128,7 +133,7 @@ impl Program {
                 let prover = Arc::new(Prover { world: world.clone(), link });
                 let (_no_gpus, health) = mpsc::unbounded_channel();
                 let joining =
-                    shutdown.drain.run_until_cancelled(Agent::join(ledger, config, prover));
+                    shutdown.drain.run_until_cancelled(Agent::start(ledger, config, prover));
                 let Some(agent) = joining.await else { return Ok(()) };
                 agent?.run(health, shutdown).await
             }

@@ -1,9 +1,13 @@
-//! Rare races that leave a blob behind, set up on purpose.
+//! Rare races between the deletion of a blob and its users, set up on purpose.
 
 use std::sync::Arc;
 
-use proofmill_ledger::{Content, Key, Kind, Owner};
-use proofmill_pipeline::task::Id;
+use futures_util::StreamExt;
+use proofmill_artifacts::{Content, Owner};
+use proofmill_ledger::{CommitAge, DoneReason, NewTask, QueueWriter, ResultEvent};
+use proofmill_pipeline::json::InputTask;
+use proofmill_pipeline::task::{Attachment, Id};
+use proofmill_store::{Key, Kind};
 
 use crate::audit;
 use crate::link::Link;
@@ -17,12 +21,13 @@ fn the_upload_of_a_lost_decision_is_swept_though_its_record_never_changes_again(
         let world = Arc::new(World::new(Scenario { faults: 1, ..Scenario::random() }, false));
         let ledger = world.open(&Link::new(&world, false)).await.unwrap();
         let barrier = Key::of(Kind::Barrier, "span", Id::named("group"));
-        let planned_at = ledger.create(&barrier, &"at rest").await.unwrap().unwrap();
+        let planned_at = ledger.records.create(&barrier, &"at rest").await.unwrap().unwrap();
         let owner = Owner::Decision { record: barrier.id, handoff: barrier.id.nth(1) };
-        ledger.store_blob(owner, Content::Memory("a group".into())).await.unwrap();
+        ledger.blobs.store(owner, Content::Memory("a group".into())).await.unwrap();
 
         audit::storage(&world).await.unwrap();
-        let late_decision = ledger.update(&barrier, &"names the blob", planned_at).await.unwrap();
+        let late_decision =
+            ledger.records.update(&barrier, &"names the blob", planned_at).await.unwrap();
         assert_eq!(late_decision, None, "the blob has gone, so nothing may name it");
     });
 }
@@ -48,4 +53,26 @@ fn copies_that_finish_together_leave_no_blob() {
         simulate_scenario(scenario, None, false)
             .unwrap_or_else(|broken| panic!("{seed}: {broken}"));
     }
+}
+
+#[test]
+fn a_stalled_process_releases_no_result_whose_files_have_been_deleted() {
+    fastrand::seed(0);
+    on_simulated_clock(async {
+        let world = Arc::new(World::new(Scenario { faults: 1, ..Scenario::random() }, false));
+        let ledger = world.open(&Link::new(&world, false)).await.unwrap();
+        let (id, input) = (Id::named("task"), InputTask { line: 1, block: 1, payload: "1".into() });
+        let task = NewTask::with_id(id.nth(0), "read by nobody", input, 0);
+        let (owner, mut commit) =
+            QueueWriter::new(&ledger).unwrap().commit_of(id, id, task).await.unwrap();
+        let blob = ledger.blobs.store(owner, Content::Memory("a proof".into())).await.unwrap();
+        commit.outputs[0].attachments.push(Attachment { name: "proof".into(), blob: blob.clone() });
+        let commit = ledger.commits.prepare(owner, commit).await.unwrap();
+
+        ledger.tasks.mark_done(id, DoneReason::Cancelled).await.unwrap();
+        ledger.blobs.gc.release([&blob]).await.unwrap();
+        ledger.commits.apply(&commit, CommitAge::Unknown, |_| async { Ok(()) }).await.unwrap();
+        let first = ledger.results.follow(None).next().await.unwrap().unwrap();
+        assert!(matches!(first, ResultEvent::CaughtUp), "{first:?}");
+    });
 }

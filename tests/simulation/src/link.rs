@@ -7,11 +7,11 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use proofmill_ledger::store::{
-    APPEND_MEMORY, Entry, Event, LogEntry, LogReader, Revision, Store, Watch,
-};
-use proofmill_ledger::{Error, Filter, Key, Kind, Result};
 use proofmill_pipeline::task::Id;
+use proofmill_store::{
+    APPEND_MEMORY, Entry, Error, Event, Filter, Key, Kind, LogEntry, LogReader, Result, Revision,
+    Store, Watch,
+};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;

@@ -4,9 +4,10 @@ use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use proofmill_ledger::{Kind, Ledger, Result, Submission};
+use proofmill_ledger::{Ledger, Loader, Submission, cancel};
 use proofmill_pipeline::json::InputTask;
 use proofmill_pipeline::task::{Fork, State, Task};
+use proofmill_store::{Kind, Result};
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
@@ -66,10 +67,14 @@ pub(crate) async fn obey(world: &World, ledger: &Ledger, command: Command) -> Re
                 InputTask { line: 1, block, payload: serde_json::to_string(&proof).unwrap() }
             };
             let submission = Submission { queue: QUEUES[0].to_owned(), ..Submission::default() };
-            ledger.submit(&submission, blocks.map(task).collect()).await?;
+            Loader::new(ledger, submission.clone(), blocks.map(task).collect())
+                .await
+                .unwrap()
+                .load_all()
+                .await?;
         }
         Command::Cancel(from) => {
-            let fork = ledger.cancel(from).await?.fork;
+            let fork = cancel(&ledger.tasks, &ledger.results, from).await?.fork;
             // A try that crashed may have begun a fork as well.
             world.witness().cancels.resize(fork as usize, from);
         }
@@ -77,12 +82,12 @@ pub(crate) async fn obey(world: &World, ledger: &Ledger, command: Command) -> Re
     Ok(())
 }
 
-/// Gives every dead task its attempts again. No collector here has cause to set an input aside.
+/// Gives every dead task its attempts again. No collector here has cause to make an input dead.
 pub(crate) async fn retry_dead(world: &World, ledger: &Ledger) -> Result<()> {
     let tasks = world.disk().all(Kind::Task);
     for (entry, _) in tasks {
         if matches!(entry.decode::<Task>()?.state, State::Dead(_)) {
-            ledger.change(&entry.key, Task::revive).await?;
+            ledger.tasks.change(&entry.key, Task::revive).await?;
         }
     }
     Ok(())

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use proofmill_agent::{Assignment, Leftover, Parcel, Run, Runner, SlotId, Verdict};
-use proofmill_ledger::{Content, Error, Kind, Result};
-use proofmill_pipeline::task::{Account, Failure, State, Task};
+use proofmill_agent::{Assignment, ProverOutput, RunReport, SlotId, SlotState, TaskRunner};
+use proofmill_artifacts::Content;
+use proofmill_pipeline::task::{AttemptResult, Failure, ResourceUsage, State, Task};
+use proofmill_store::{Error, Kind, Result};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
@@ -26,24 +27,24 @@ pub(crate) struct Prover {
 }
 
 #[async_trait]
-impl Runner for Prover {
-    async fn run(&self, assignment: Assignment<'_>, stop: CancellationToken) -> Result<Run> {
+impl TaskRunner for Prover {
+    async fn run(&self, assignment: Assignment<'_>, stop: CancellationToken) -> Result<RunReport> {
         if self.world.scenario.solo {
             // Claims that were sent together land in any order.
             sleep(SURELY_SEEN / 4).await;
             self.check_order(assignment.message.lineage.blocks.first)?;
         }
-        let verdict = tokio::select! {
+        let result = tokio::select! {
             biased;
-            () = stop.cancelled() => Verdict::Stopped,
-            verdict = self.prove(&assignment) => verdict?,
+            () = stop.cancelled() => AttemptResult::Stopped,
+            result = self.prove(&assignment) => result?,
         };
         self.link.awake().await;
-        Ok(Run { verdict, account: Account::default(), leftover: Leftover::Nothing })
+        Ok(RunReport { result, usage: ResourceUsage::default(), slot_state: SlotState::Nothing })
     }
 
-    async fn vacate(&self, _: SlotId) -> Leftover {
-        Leftover::Nothing
+    async fn vacate(&self, _: SlotId) -> SlotState {
+        SlotState::Nothing
     }
 }
 
@@ -64,7 +65,7 @@ impl Prover {
         Ok(())
     }
 
-    async fn prove(&self, assignment: &Assignment<'_>) -> Result<Verdict> {
+    async fn prove(&self, assignment: &Assignment<'_>) -> Result<AttemptResult<ProverOutput>> {
         let &Assignment { ledger, stage, task, message, .. } = assignment;
         let (world, lineage) = (&self.world, &message.lineage);
         let payload = message.payload.as_ref().expect("stages skip what has no payload");
@@ -73,14 +74,14 @@ impl Prover {
                 let is_needed = |task: Task| task.is_open();
                 let record = world.disk().find(task);
                 if !record.is_some_and(|entry| entry.decode().is_ok_and(is_needed)) {
-                    return Ok(Verdict::Failed {
+                    return Ok(AttemptResult::Failed {
                         failure: Failure::BadInput(blob.to_string()),
                         retry: false,
                     });
                 }
                 // Only the straggler of a cancelled fork may have lost its input.
-                if ledger.current_forks().await?.cancelled(lineage.tip()) {
-                    return Ok(Verdict::Stopped);
+                if ledger.routing.latest_forks().await?.cancelled(lineage.tip()) {
+                    return Ok(AttemptResult::Stopped);
                 }
                 Err(format!("blob {blob} was deleted while task {task} needed it"))
             }
@@ -90,7 +91,7 @@ impl Prover {
         let mut restores = 0;
         while restores != world.restores() {
             restores = world.restores();
-            ledger.is_done(task).await?;
+            ledger.records.is_done(task).await?;
         }
         let proofs = unpacked.unwrap_or_else(|broken| {
             world.witness().report(broken);
@@ -102,16 +103,16 @@ impl Prover {
         let time = if one_in(40) { millis(5000..9000) } else { millis(0..600) };
         sleep(if world.scenario.dead_heats { SURELY_SEEN } else { time }).await;
         if world.scenario.provers_fail && world.weather().stormy && one_in(4) {
-            return Ok(Verdict::Failed { failure: Failure::Exit(1), retry: !one_in(4) });
+            return Ok(AttemptResult::Failed { failure: Failure::Exit(1), retry: !one_in(4) });
         }
         // A proposal stands for its blocks, and proves nothing.
         let parts = if stage.name == "propose" { Vec::new() } else { parts };
         let author = Author { task, run: world.next_number(), accept: stage.redundancy.accept };
-        Ok(Verdict::Proved(parcel(&world.scenario, stage.fan_out, parts, author)))
+        Ok(AttemptResult::Proved(output(&world.scenario, stage.fan_out, parts, author)))
     }
 }
 
-fn parcel(scenario: &Scenario, fan_out: bool, parts: Vec<Part>, author: Author) -> Parcel {
+fn output(scenario: &Scenario, fan_out: bool, parts: Vec<Part>, author: Author) -> ProverOutput {
     let outputs: Vec<Vec<Part>> = match fan_out {
         true => parts.iter().flat_map(|part| scenario.split(part)).map(|part| vec![part]).collect(),
         false => vec![parts],
@@ -124,7 +125,7 @@ fn parcel(scenario: &Scenario, fan_out: bool, parts: Vec<Part>, author: Author) 
         let proof = Proof { parts, author: Some(author), file: file.clone(), padding };
         Content::Memory(serde_json::to_vec(&proof).unwrap().into())
     };
-    Parcel {
+    ProverOutput {
         outputs: outputs.into_iter().map(output).collect(),
         attachments: Vec::from_iter(
             file.map(|file| ("file".to_owned(), Content::Memory(file.into()))),

@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
-use proofmill_ledger::{Key, Kind};
 use proofmill_pipeline::task::Id;
+use proofmill_store::{Key, Kind};
 use serde_json::{Value, json};
 
 use crate::disk::Disk;

@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use crate::world::{one_in, pick};
 
-/// So many outputs, each just small enough to be inline, make a handoff that needs a blob.
+/// So many outputs, each just small enough to be inline, make a commit that needs a blob.
 const SPILLING_FAN_OUT: u64 = 18;
 
 #[derive(Debug)]
@@ -19,7 +19,7 @@ pub(crate) struct Scenario {
     pub blocks: u64,
     /// How many stages in a row fan out.
     pub splits: usize,
-    /// Whether block 1 fans out so widely that its handoff does not fit a record.
+    /// Whether block 1 fans out so widely that its commit does not fit a record.
     pub spills: bool,
     pub redundancy: &'static str,
     pub gather: Option<Gather>,

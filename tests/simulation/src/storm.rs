@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use proofmill_agent::set_drain;
-use proofmill_ledger::store::LogEntry;
-use proofmill_ledger::{Key, Kind, Ledger, Result};
+use proofmill_ledger::Ledger;
 use proofmill_pipeline::task::Id;
+use proofmill_store::{Key, Kind, LogEntry, Result};
 use tokio::time::sleep;
 
 use crate::disk::GARBAGE;
@@ -96,7 +96,7 @@ async fn open_draft(world: &Arc<World>) -> Result<()> {
     let mut draft = (*world.pipeline).clone();
     (draft.delivery.keep_done, draft.delivery.max_attempts) = (Duration::from_secs(1), 1);
     let ledger = world.open_as(&Link::new(world, false), Arc::new(draft)).await?;
-    if ledger.delivery() != world.pipeline.delivery {
+    if ledger.routing.delivery() != world.pipeline.delivery {
         world.witness().report("a draft changed the fleet's [delivery]".to_owned());
     }
     Ok(())

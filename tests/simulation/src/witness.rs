@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use proofmill_ledger::store::Entry;
-use proofmill_ledger::{Content, Key, Kind, Ledger};
+use proofmill_artifacts::Content;
+use proofmill_ledger::Ledger;
 use proofmill_pipeline::task::{Attachment, Blocks, Fork, Id, Lineage};
+use proofmill_store::{Entry, Key, Kind};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
@@ -120,10 +121,10 @@ pub(crate) async fn unpack(
     ledger: &Ledger,
     payload: Content,
     attachments: &[Attachment],
-) -> proofmill_ledger::Result<Result<Vec<Proof>, String>> {
-    let (json, mut files) = (ledger.read_all(payload).await?, Vec::new());
+) -> proofmill_store::Result<Result<Vec<Proof>, String>> {
+    let (json, mut files) = (ledger.blobs.read_all(payload).await?, Vec::new());
     for attachment in attachments {
-        files.push(ledger.read_all(Content::Stored(attachment.blob.clone())).await?);
+        files.push(ledger.blobs.read_all(Content::Stored(attachment.blob.clone())).await?);
     }
     let proofs = flatten(std::str::from_utf8(&json).unwrap());
     let expected = proofs.iter().filter_map(|proof| proof.file.as_deref());

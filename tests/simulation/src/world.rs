@@ -8,8 +8,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use proofmill_ledger::{Ledger, Opening, Result};
+use proofmill_ledger::{Ledger, OpenOptions};
 use proofmill_pipeline::file::Pipeline;
+use proofmill_store::Result;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -111,7 +112,7 @@ impl World {
     }
 
     async fn play(self: &Arc<Self>) -> Result<(), String> {
-        let failed = |error: proofmill_ledger::Error| error.to_string();
+        let failed = |error: proofmill_store::Error| error.to_string();
         let empty = Backup::take(self);
         let mut ledger = self.open(&Link::new(self, false)).await.map_err(failed)?;
         let fleet = Fleet::start(self);
@@ -132,8 +133,8 @@ impl World {
     }
 
     pub(crate) async fn open_as(&self, link: &Link, pipeline: Arc<Pipeline>) -> Result<Ledger> {
-        let opening = Opening { seed: link.number(), ..Opening::default() };
-        Ledger::open(Arc::new(link.clone()), pipeline, opening).await
+        let opening = OpenOptions { seed: link.number(), ..OpenOptions::default() };
+        Ledger::connect(Arc::new(link.clone()), pipeline, opening).await
     }
 
     pub(crate) fn disk(&self) -> MutexGuard<'_, Disk> {

@@ -7,11 +7,8 @@ const ORDERED: &str = "strategy = 'ordered'; input = 'a'";
 fn runs_start_at_multiples_of_the_count_or_at_the_first_block() {
     let wait = "wait for block 0 on `a`, to complete the group of blocks 0-1";
     check(PAIRS, "a3, a1, a2", &["blocks 2-3: [a2 a3]", wait]);
-    check(
-        &format!("{PAIRS}; first_block = 1"),
-        "a0, a2, a1",
-        &["skip a0: it is before the first block, 1", "blocks 1-2: [a1 a2]"],
-    );
+    let expected = ["skip a0: it is before the first block, 1", "blocks 1-2: [a1 a2]"];
+    check(&format!("{PAIRS}; first_block = 1"), "a0, a2, a1", &expected);
 }
 
 #[test]
@@ -33,11 +30,8 @@ fn a_run_takes_ranges_that_fit_it() {
 
 #[test]
 fn a_partial_run_leaves_no_gap_in_the_chain() {
-    check(
-        &format!("{PAIRS}; timeout = '5s'"),
-        "a3, +5s, a2",
-        &["blocks 2-3: [a3], partial", "late a2"],
-    );
+    let expected = ["blocks 2-3: [a3], partial", "late a2"];
+    check(&format!("{PAIRS}; timeout = '5s'"), "a3, +5s, a2", &expected);
 }
 
 #[test]

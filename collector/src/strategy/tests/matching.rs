@@ -70,12 +70,10 @@ fn groups_within_a_block_are_parts_of_it() {
 }
 
 #[test]
-fn a_block_that_contradicts_its_group_is_set_aside() {
-    check(
-        &format!("{ONE}; count = 2; group_by = 'g'; same_block = true"),
-        "a7:0/2 g=x, a8 g=x, a7:1/2 g=x",
-        &["skip a8: its group belongs to block 7", "block 7: [a7:0/2 a7:1/2]"],
-    );
+fn a_block_that_contradicts_its_group_is_dead() {
+    let keys = format!("{ONE}; count = 2; group_by = 'g'; same_block = true");
+    let expected = ["skip a8: its group belongs to block 7", "block 7: [a7:0/2 a7:1/2]"];
+    check(&keys, "a7:0/2 g=x, a8 g=x, a7:1/2 g=x", &expected);
     check(
         &format!("{ONE}; count = 2; group_by = 'block'"),
         "a7:0/3 block=7, a7:1/3 block=8, a7:2/3",
@@ -92,15 +90,12 @@ fn a_block_that_contradicts_its_group_is_set_aside() {
 }
 
 #[test]
-fn each_input_starts_the_quiet_anew() {
+fn each_input_restarts_the_timeout() {
     let keys = format!("{ONE}; count = 3; timeout = '5s'");
     check(&keys, "a7:0/3, +4s, a7:1/3, +4s", &["wait 1s for 1 more input"]);
     check(&keys, "a7:0/3, +5s, a7:1/3", &["block 7: [a7:0/3], partial", "late a7:1/3"]);
-    check(
-        &format!("{keys}; on_timeout = 'give_up'"),
-        "a7:0/3, +5s",
-        &["skip a7:0/3: its group was given up after 5s of waiting for 2 more inputs"],
-    );
+    let expected = ["skip a7:0/3: its group was given up after 5s of waiting for 2 more inputs"];
+    check(&format!("{keys}; on_timeout = 'give_up'"), "a7:0/3, +5s", &expected);
 }
 
 #[test]
@@ -117,11 +112,8 @@ fn a_proposal_gives_the_count() {
     check(&keys, "a7:1/3, p7 n=2, a7:0/3, a7:2/3", &["block 7: [p7 a7:0/3 a7:1/3]", "late a7:2/3"]);
     check(&keys, "a7 empty, p7 n=0", &["block 7: [p7]"]);
     check(&keys, "p7 n=-1", &["skip p7: the proposal's `n` is missing, or is not a count"]);
-    check(
-        &format!("{keys}; group_by = 'g'"),
-        "a2 g=x, a1 g=x, p1 g=x n=2",
-        &["blocks 1-2: [p1 a1 a2]"],
-    );
+    let expected = ["blocks 1-2: [p1 a1 a2]"];
+    check(&format!("{keys}; group_by = 'g'"), "a2 g=x, a1 g=x, p1 g=x n=2", &expected);
 }
 
 #[test]
@@ -134,15 +126,12 @@ fn a_proposal_of_a_range_waits_for_its_own_blocks_alone() {
             "wait for block 1 on `a`, for the proposal of blocks 1-3",
         ],
     );
-    check(
-        PROPOSED,
-        "a3, a1-2, a4, p1-3",
-        &["blocks 1-3: [p1-3 a1-2 a3]", "wait for a proposal on `p`"],
-    );
+    let expected = ["blocks 1-3: [p1-3 a1-2 a3]", "wait for a proposal on `p`"];
+    check(PROPOSED, "a3, a1-2, a4, p1-3", &expected);
 }
 
 #[test]
-fn an_input_that_missed_its_range_is_set_aside_but_an_early_one_waits() {
+fn an_input_that_missed_its_range_is_dead_but_an_early_one_waits() {
     check(
         &format!("{PROPOSED}; timeout = '5s'"),
         "p1-2, a1, a3, +5s, a2, +5s",

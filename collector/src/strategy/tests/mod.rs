@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 
-use proofmill_ledger::Extent;
+use proofmill_ledger::InputRange;
 use proofmill_pipeline::file::{Classes, Pipeline, parse_duration};
 use proofmill_pipeline::task::{Blocks, Id, Lineage, Message, Payload, Share, Task};
 use serde_json::value::RawValue;
@@ -30,8 +30,9 @@ fn check(keys: &str, steps: &str, expected: &[&str]) {
     let file = format!("name = 'p'\n{merger}\n[collector.c]\noutput = 'out'\n{keys}");
     let pipeline = Pipeline::parse(file.as_bytes(), Path::new("/"), &Classes::new()).unwrap();
     let collector = &pipeline.collectors[0];
+    let strategy = Strategies::default().build(&pipeline, collector, &InputRange::default());
     let mut bench = Bench {
-        strategy: Strategies::default().build(&pipeline, collector, &Extent::default()).unwrap(),
+        strategy: strategy.unwrap(),
         queues: collector.all_inputs().map(|queue| queue.as_str().into()).collect(),
         now: Instant::now(),
         groups: BTreeMap::new(),
@@ -153,9 +154,8 @@ impl Bench {
         };
         if emission.queue.is_some() {
             self.log.push(format!("merge {payload}"));
-            return self
-                .merging
-                .push((payload, Lineage { share: emission.share, ..find(&full[0]).lineage }));
+            let lineage = Lineage { share: emission.share, ..find(&full[0]).lineage };
+            return self.merging.push((payload, lineage));
         }
         let part = if emission.share.is_whole() { "" } else { "part of " };
         let partial = if emission.partial { ", partial" } else { "" };
@@ -178,13 +178,6 @@ fn lineage(words: &[&str]) -> Lineage {
     let round = words.contains(&"again").then(|| Id::named("again"));
     let task = u64::from(round.is_some() || words.contains(&"other"));
     let blocks = Blocks { first: first.parse().unwrap(), last: last.parse().unwrap() };
-    Lineage {
-        blocks,
-        fork: 0,
-        origin: Id::named(range).nth(task),
-        share,
-        round,
-        partial: false,
-        trace: None,
-    }
+    let origin = Id::named(range).nth(task);
+    Lineage { blocks, fork: 0, origin, share, round, partial: false, trace: None }
 }

@@ -27,29 +27,20 @@ fn merged_proofs_merge_again_until_one_is_left() {
 fn fewer_than_the_count_merge_only_at_the_end() {
     let keys = format!("{TREE}; count = 3");
     check(&keys, "a7:0/4, a7:1/4", &[WAIT]);
-    check(
-        &keys,
-        "a7:0/4, a7:1/4, a7:2/4, a7:3/4, merged",
-        &["merge [a7:0/4 a7:1/4 a7:2/4]", "merge [[a7:0/4 a7:1/4 a7:2/4] a7:3/4]"],
-    );
+    let expected = ["merge [a7:0/4 a7:1/4 a7:2/4]", "merge [[a7:0/4 a7:1/4 a7:2/4] a7:3/4]"];
+    check(&keys, "a7:0/4, a7:1/4, a7:2/4, a7:3/4, merged", &expected);
 }
 
 #[test]
 fn a_lone_proof_passes_and_empty_parts_ride_along() {
     check(TREE, "a7", &["block 7: a7"]);
     check(TREE, "a7 empty", &["block 7: nothing"]);
-    check(
-        TREE,
-        "a7:0/4, a7:1/4 empty, a7:2/4, a7:3/4 empty, merged",
-        &["merge [a7:0/4 a7:2/4]", "block 7: [a7:0/4 a7:2/4]"],
-    );
+    let expected = ["merge [a7:0/4 a7:2/4]", "block 7: [a7:0/4 a7:2/4]"];
+    check(TREE, "a7:0/4, a7:1/4 empty, a7:2/4, a7:3/4 empty, merged", &expected);
 }
 
 #[test]
-fn a_second_copy_of_a_part_is_set_aside() {
-    check(
-        TREE,
-        "a7:0/2, a7:0/2",
-        &["skip a7:0/2: the tree already has this part of the fan-out", WAIT],
-    );
+fn a_second_copy_of_a_part_is_dead() {
+    let expected = ["skip a7:0/2: the tree already has this part of the fan-out", WAIT];
+    check(TREE, "a7:0/2, a7:0/2", &expected);
 }

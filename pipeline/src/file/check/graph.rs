@@ -1,19 +1,30 @@
-//! Which steps lead to which. Steps are known by their index.
+//! Which stages and collectors lead to which. Each is a node, known by its index.
 
 use std::collections::VecDeque;
 
-use super::Node;
+use crate::file::reader::ReaderRef;
+
+/// A stage or a collector, with the lines of its table and of the keys that concern other tables.
+pub(in crate::file) struct Node<'a> {
+    pub reader: ReaderRef<'a>,
+    pub header_line: usize,
+    pub input_line: usize,
+    pub output_line: usize,
+    pub count_line: usize,
+    pub first_block_line: usize,
+    pub merge_line: usize,
+}
 
 pub(super) struct Graph<'a> {
     pub(super) nodes: &'a [Node<'a>],
-    /// For each start, the step before each other one on a shortest path to it.
+    /// For each start, the node before each other one on a shortest path to it.
     previous: Vec<Vec<Option<usize>>>,
 }
 
 impl<'a> Graph<'a> {
     pub(super) fn new(nodes: &'a [Node<'a>]) -> Self {
         let readers = |node: &Node| {
-            (0..nodes.len()).filter(|at| nodes[*at].step.reads(node.step.output())).collect()
+            (0..nodes.len()).filter(|at| nodes[*at].reader.reads(node.reader.output())).collect()
         };
         let next: Vec<Vec<usize>> = nodes.iter().map(readers).collect();
         Self { nodes, previous: (0..nodes.len()).map(|start| search(&next, start)).collect() }
@@ -29,7 +40,7 @@ impl<'a> Graph<'a> {
         self.previous[from][to].is_some()
     }
 
-    /// Whether two steps are on one path, or have a step in common before or after them.
+    /// Whether two nodes are on one path, or have a node in common before or after them.
     pub(super) fn related(&self, one: usize, other: usize) -> bool {
         let reaches = |from, to| from == to || self.leads(from, to);
         (0..self.nodes.len()).any(|at| {
@@ -37,7 +48,7 @@ impl<'a> Graph<'a> {
         })
     }
 
-    /// The steps of a shortest cycle, from `start` on.
+    /// The nodes of a shortest cycle, from `start` on.
     pub(super) fn cycle(&self, start: usize) -> Option<Vec<usize>> {
         let mut cycle = Vec::new();
         let mut at = start;

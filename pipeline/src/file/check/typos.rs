@@ -9,7 +9,7 @@ use super::graph::Graph;
 use super::likeness::{Likeness, likeness};
 use crate::file::{Fault, Problem};
 
-/// A queue, and the step that reads or writes it.
+/// A queue, and the stage or collector that reads or writes it.
 #[derive(Clone, Copy)]
 struct End<'a> {
     queue: &'a str,
@@ -19,16 +19,17 @@ struct End<'a> {
 }
 
 pub(super) fn mistyped_queues(graph: &Graph, entries: &[String]) -> Vec<Fault> {
-    let steps = || graph.nodes.iter().map(|node| node.step).enumerate();
-    let written: BTreeSet<_> = steps().map(|(_, step)| step.output()).collect();
-    let read: BTreeSet<_> = steps().flat_map(|(_, step)| step.inputs()).collect();
-    let inputs: Vec<_> = steps()
-        .flat_map(|(at, step)| step.inputs().map(move |queue| (at, queue)))
+    let readers = || graph.nodes.iter().map(|node| node.reader).enumerate();
+    let written: BTreeSet<_> = readers().map(|(_, reader)| reader.output()).collect();
+    let read: BTreeSet<_> = readers().flat_map(|(_, reader)| reader.inputs()).collect();
+    let inputs: Vec<_> = readers()
+        .flat_map(|(at, reader)| reader.inputs().map(move |queue| (at, queue)))
         .filter(|(_, queue)| !entries.iter().any(|entry| entry == queue))
         .map(|(at, queue)| End { queue, at, loose: !written.contains(queue) })
         .collect();
-    let outputs: Vec<_> = steps()
-        .map(|(at, step)| End { queue: step.output(), at, loose: !read.contains(step.output()) })
+    let outputs: Vec<_> = readers()
+        .map(|(at, reader)| (at, reader.output()))
+        .map(|(at, queue)| End { queue, at, loose: !read.contains(queue) })
         .collect();
 
     let unwritten =
@@ -52,18 +53,18 @@ fn fit(graph: &Graph, input: End, output: End) -> Likeness {
 fn lost_writer(graph: &Graph, input: End, outputs: &[End]) -> Option<Fault> {
     let scored = outputs.iter().map(|output| (fit(graph, input, *output), output));
     let (likeness, output) = scored.max_by_key(|(likeness, output)| (*likeness, output.loose))?;
-    let (reader, writer) = (&graph.nodes[input.at], &graph.nodes[output.at]);
+    let (to, from) = (&graph.nodes[input.at], &graph.nodes[output.at]);
     let cause = format!(
         "{} reads `{}`, which nothing writes, but {} writes `{}` on line {}",
-        reader.step, input.queue, writer.step, output.queue, writer.lines.output,
+        to.reader, input.queue, from.reader, output.queue, from.output_line,
     );
     let problem = Problem::new(cause, fix_for_entry(input.queue, output.queue));
     match likeness {
         Likeness::Slip if output.loose || !graph.related(input.at, output.at) => {
-            Some(Fault::error(reader.lines.input, problem))
+            Some(Fault::error(to.input_line, problem))
         }
-        Likeness::Slip => Some(Fault::warning(reader.lines.input, problem)),
-        Likeness::Doubtful if output.loose => Some(Fault::warning(reader.lines.input, problem)),
+        Likeness::Slip => Some(Fault::warning(to.input_line, problem)),
+        Likeness::Doubtful if output.loose => Some(Fault::warning(to.input_line, problem)),
         _ => None,
     }
 }
@@ -77,7 +78,7 @@ fn twin_entry(graph: &Graph, input: End, earlier: &[End]) -> Option<Fault> {
     })?;
     let cause = format!("`{}` and `{}` are two separate entry queues", input.queue, twin.queue);
     let problem = Problem::new(cause, fix_for_entry(input.queue, twin.queue));
-    Some(Fault::warning(graph.nodes[input.at].lines.input, problem))
+    Some(Fault::warning(graph.nodes[input.at].input_line, problem))
 }
 
 /// A result queue that is named like one that others write and read.
@@ -85,13 +86,13 @@ fn lost_reader(graph: &Graph, output: End, inputs: &[End]) -> Option<Fault> {
     let input = inputs
         .iter()
         .find(|input| !input.loose && fit(graph, **input, output) == Likeness::Slip)?;
-    let (reader, writer) = (&graph.nodes[input.at], &graph.nodes[output.at]);
+    let (to, from) = (&graph.nodes[input.at], &graph.nodes[output.at]);
     let cause = format!(
         "{} writes `{}`, which nothing reads, but {} reads `{}` on line {}",
-        writer.step, output.queue, reader.step, input.queue, reader.lines.input,
+        from.reader, output.queue, to.reader, input.queue, to.input_line,
     );
     let fix = format!("did you mean `{}`? If not, choose a name less like it", input.queue);
-    Some(Fault::warning(writer.lines.output, Problem::new(cause, fix)))
+    Some(Fault::warning(from.output_line, Problem::new(cause, fix)))
 }
 
 fn fix_for_entry(typed: &str, meant: &str) -> String {

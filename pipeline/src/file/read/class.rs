@@ -31,7 +31,7 @@ fn class(table: &Table) -> Class {
     let gpus = table.get_or("gpus", integer(0..=MAX_GPUS), u32::from(bound.is_some()));
     if let (Some(0), Some(bound)) = (gpus, bound) {
         let cause = format!("the class takes no GPU, yet sets `{bound}`");
-        table.error("gpus", Problem::new(cause, format!("raise `gpus`, or remove `{bound}`")));
+        table.error("gpus", cause, format!("raise `gpus`, or remove `{bound}`"));
     }
     Class {
         gpus: gpus.unwrap_or(1),
@@ -52,7 +52,7 @@ fn compute(value: &DeValue) -> Result<Compute, Problem> {
     };
     let (major, minor) = text.split_once('.').unwrap_or((text, "0"));
     match (major.parse(), minor.parse()) {
-        // From 30 up, it is the number of an architecture such as sm_86, which no card would meet.
+        // From 30 up, it is the number of an architecture such as sm_86, which no GPU would meet.
         (Ok(major @ 1..30), Ok(minor @ 0..10)) => Ok(Compute { major, minor }),
         _ => Err(Problem::new(format!("\"{}\" is not a compute capability", printable(text)), FIX)),
     }

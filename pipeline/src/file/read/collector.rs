@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 
-use super::queues_of;
-use super::table::Table;
+use super::table::{Table, queues_of};
 use super::value::{
     block, boolean, choice, count, duration, integer, json, list, name, queue, text,
 };
 use crate::file::name::suggest;
-use crate::file::{Collector, Count, Merge, Pipeline, Problem, Quiet, Strategy};
+use crate::file::{Collector, Count, Merge, Pipeline, Quiet, Strategy};
+use crate::json::printable;
 
 pub(super) const KEYS: &[&str] = &[
     "input",
@@ -29,6 +29,8 @@ pub(super) const KEYS: &[&str] = &[
 ];
 /// The keys that every strategy takes.
 const COMMON: usize = 3;
+const MATCH_KEYS: &[&str] =
+    &["count", "group_by", "same_block", "proposal", "count_field", "timeout", "on_timeout"];
 const BUILT_IN: [&str; 4] = ["match", "sequential", "ordered", "tree"];
 
 /// Reads a collector of `pipeline`, whose stages are known by now. `custom` are the binary's strategies.
@@ -42,32 +44,17 @@ pub(super) fn collector(
     let fix = "add `strategy = \"match\"`, \"sequential\", \"ordered\" or \"tree\"";
     let strategy = table.require("strategy", text, fix).and_then(|strategy| {
         let (read, keys): (_, &[_]) = match strategy.as_str() {
-            "match" => (
-                matching(table, &inputs),
-                &[
-                    "count",
-                    "group_by",
-                    "same_block",
-                    "proposal",
-                    "count_field",
-                    "timeout",
-                    "on_timeout",
-                ],
-            ),
+            "match" => (matching(table, &inputs), MATCH_KEYS),
             "sequential" => (sequential(table), &["count", "first_block", "timeout", "on_timeout"]),
-            "ordered" => (
-                Some(Strategy::Ordered { first_block: table.get("first_block", block) }),
-                &["first_block"],
-            ),
+            "ordered" => (Some(ordered(table)), &["first_block"]),
             "tree" => (tree(table, pipeline), &["count", "merge"]),
             _ => {
                 (Some(registered(table, &strategy, custom)?), &["first_block", "fields", "options"])
             }
         };
         for key in KEYS[COMMON..].iter().filter(|key| table.has(key) && !keys.contains(key)) {
-            let cause =
-                format!("the strategy `{}` takes no `{key}`", crate::json::printable(&strategy));
-            table.error(key, Problem::new(cause, "remove it, or choose another strategy"));
+            let cause = format!("the strategy `{}` takes no `{key}`", printable(&strategy));
+            table.error(key, cause, "remove it, or choose another strategy");
         }
         read
     });
@@ -85,7 +72,7 @@ fn matching(table: &Table, inputs: &[String]) -> Option<Strategy> {
     };
     if table.has("count_field") && !table.mentions("proposal") {
         let fix = "name the queue of the messages that hold it: `proposal = \"QUEUE\"`";
-        table.error("count_field", Problem::new("there is no proposal to read it from", fix));
+        table.error("count_field", "there is no proposal to read it from", fix);
     }
     let (group_by, quiet) = (table.get("group_by", text), quiet(table));
     let same_block = table.get("same_block", boolean).unwrap_or(false);
@@ -95,13 +82,13 @@ fn matching(table: &Table, inputs: &[String]) -> Option<Strategy> {
 fn proposal(table: &Table, inputs: &[String]) -> Option<Count> {
     if table.has("count") {
         let fix = "remove it, and name the proposal's field in `count_field`";
-        table.error("count", Problem::new("the proposal gives the count", fix));
+        table.error("count", "the proposal gives the count", fix);
     }
     let (queue, field) = (table.get("proposal", queue)?, table.get("count_field", text));
     check_is_input(table, "proposal", &queue, inputs);
     if inputs == [queue.clone()] {
         let fix = "add the queue of what they propose to `input`";
-        table.error("proposal", Problem::new("the collector reads nothing but proposals", fix));
+        table.error("proposal", "the collector reads nothing but proposals", fix);
     }
     Some(Count::Proposal { queue, field })
 }
@@ -122,10 +109,7 @@ fn per_queue(table: &Table, inputs: &[String]) -> Option<Count> {
 fn check_is_input(table: &Table, key: &str, queue: &str, inputs: &[String]) {
     if !inputs.is_empty() && !inputs.iter().any(|input| input == queue) {
         let inputs: Vec<_> = inputs.iter().map(String::as_str).collect();
-        table.error(
-            key,
-            Problem::new("the collector does not read this queue", suggest(queue, &inputs)),
-        );
+        table.error(key, "the collector does not read this queue", suggest(queue, &inputs));
     }
 }
 
@@ -136,26 +120,24 @@ fn sequential(table: &Table) -> Option<Strategy> {
     Some(Strategy::Sequential { count: count?, first_block, quiet })
 }
 
+fn ordered(table: &Table) -> Strategy {
+    Strategy::Ordered { first_block: table.get("first_block", block) }
+}
+
 fn quiet(table: &Table) -> Option<Quiet> {
     let give_up = table.get("on_timeout", choice("action", &[("emit", false), ("give_up", true)]));
     if table.has("on_timeout") && !table.mentions("timeout") {
-        table.error(
-            "on_timeout",
-            Problem::new("there is no timeout", "add one, such as `timeout = \"30s\"`"),
-        );
+        table.error("on_timeout", "there is no timeout", "add one, such as `timeout = \"30s\"`");
     }
     Some(Quiet { timeout: table.get("timeout", duration)?, give_up: give_up.unwrap_or(false) })
 }
 
 fn tree(table: &Table, pipeline: &Pipeline) -> Option<Strategy> {
     let count = table.get_or("count", integer(2..=u32::MAX), 2).and_then(NonZeroU32::new);
-    let wanted = table.require(
-        "merge",
-        name,
-        "name the stage that merges an array of proofs: `merge = \"STAGE\"`",
-    )?;
+    let fix = "name the stage that merges an array of proofs: `merge = \"STAGE\"`";
+    let wanted = table.require("merge", name, fix)?;
     let fault = |cause: String, fix: String| {
-        table.error("merge", Problem::new(cause, fix));
+        table.error("merge", cause, fix);
         None
     };
     let Some(stage) = pipeline.stage(&wanted) else {
@@ -175,11 +157,8 @@ fn tree(table: &Table, pipeline: &Pipeline) -> Option<Strategy> {
 fn registered(table: &Table, strategy: &str, custom: &[String]) -> Option<Strategy> {
     if !custom.iter().any(|name| name == strategy) && !table.has("fields") && !table.has("options")
     {
-        let known: Vec<_> = BUILT_IN
-            .into_iter()
-            .chain(custom.iter().map(String::as_str))
-            .map(|name| (name, ()))
-            .collect();
+        let known = BUILT_IN.into_iter().chain(custom.iter().map(String::as_str));
+        let known: Vec<_> = known.map(|name| (name, ())).collect();
         table.get("strategy", choice("strategy", &known));
         return None;
     }

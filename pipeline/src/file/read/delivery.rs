@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::table::Table;
 use super::value::{duration, integer, pause, size};
-use crate::file::{Delivery, Problem, format_duration};
+use crate::file::{Delivery, format_duration};
 
 const KEYS: &[&str] = &[
     "heartbeat",
@@ -38,24 +38,20 @@ pub(super) fn delivery(top: &Table) -> Delivery {
             let (keep, least) = (format_duration(keep), format_duration(least));
             let cause = format!("after only {keep}, records would expire while still in use");
             let fix = format!("write at least \"{least}\": a minute, and no less than the lease");
-            table.error(key, Problem::new(cause, fix));
+            table.error(key, cause, fix);
         }
         keep
     };
+    let max_attempts = table.get("max_attempts", integer(1..=u32::MAX));
+    let at_least = |least, key| table.get(key, integer(least..=i64::MAX as u64));
     Delivery {
         heartbeat: heartbeat.unwrap_or(default.heartbeat),
         lease: lease.unwrap_or(default.lease),
-        max_attempts: table
-            .get("max_attempts", integer(1..=u32::MAX))
-            .unwrap_or(default.max_attempts),
-        max_depth: table
-            .get("max_depth", integer(1..=i64::MAX as u64))
-            .unwrap_or(default.max_depth),
+        max_attempts: max_attempts.unwrap_or(default.max_attempts),
+        max_depth: at_least(1, "max_depth").unwrap_or(default.max_depth),
         max_store: table.get("max_store", size),
         max_task_size: table.get("max_task_size", size).unwrap_or(default.max_task_size),
-        reorg_depth: table
-            .get("reorg_depth", integer(0..=i64::MAX as u64))
-            .unwrap_or(default.reorg_depth),
+        reorg_depth: at_least(0, "reorg_depth").unwrap_or(default.reorg_depth),
         retry_backoff: table.get("retry_backoff", pause).unwrap_or(default.retry_backoff),
         keep_results: keep("keep_results", default.keep_results),
         keep_done: keep("keep_done", default.keep_done),
@@ -73,5 +69,5 @@ fn check_lease(table: &Table, heartbeat: Duration, lease: Duration) {
     );
     let fix =
         format!("set `lease = \"{}\"`, or shorten `heartbeat`", format_duration(heartbeat * 5));
-    table.error(if table.has("lease") { "lease" } else { "heartbeat" }, Problem::new(cause, fix));
+    table.error(if table.has("lease") { "lease" } else { "heartbeat" }, cause, fix);
 }

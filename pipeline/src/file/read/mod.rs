@@ -4,6 +4,7 @@ mod class;
 mod collector;
 mod delivery;
 mod document;
+mod load;
 mod stage;
 mod syntax;
 mod table;
@@ -12,11 +13,12 @@ mod value;
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use self::document::read_file;
+use self::load::read_file;
 use self::table::Table;
-use self::value::{list, name, queue, queues, text};
-use super::check::{Lines, MAX_STEPS, Node, check_wiring};
-use super::{Class, Classes, Faults, Pipeline, Problem};
+use self::value::{list, name, queue, text};
+use super::check::{MAX_READERS, Node, check_queues};
+use super::reader::ReaderRef;
+use super::{Class, Classes, Faults, Pipeline};
 
 const KEYS: &[&str] = &[
     "name",
@@ -56,10 +58,9 @@ fn pipeline(top: &Table, folder: &Path, shipped: &Classes, strategies: &[String]
     let mut classes = shipped.clone();
     classes.extend(class::classes(top));
     classes.insert(Class::CPU.to_owned(), Class::default());
+    let fix = "add a line such as `name = \"rollup\"` above the first table";
     let mut pipeline = Pipeline {
-        name: top
-            .require("name", name, "add a line such as `name = \"rollup\"` above the first table")
-            .unwrap_or_default(),
+        name: top.require("name", name, fix).unwrap_or_default(),
         folder: folder.to_owned(),
         block_field: top.get("block_field", text),
         delivery: delivery::delivery(top),
@@ -69,14 +70,14 @@ fn pipeline(top: &Table, folder: &Path, shipped: &Classes, strategies: &[String]
         collectors: Vec::new(),
     };
     if pipeline.host_classes.iter().any(|name| name == Class::CPU) {
-        top.error("host_classes", class::cpu_is_fixed());
+        top.report("host_classes", class::cpu_is_fixed());
     }
 
     let mut stages = top.named("stage", stage::KEYS);
     let mut collectors = top.named("collector", collector::KEYS);
     // One too many is enough for the check of the wiring to refuse the file.
-    stages.truncate(MAX_STEPS + 1);
-    collectors.truncate(MAX_STEPS + 1);
+    stages.truncate(MAX_READERS + 1);
+    collectors.truncate(MAX_READERS + 1);
     pipeline.stages =
         stages.iter().map(|(name, table)| stage::stage(name, table, &pipeline)).collect();
     pipeline.collectors = collectors
@@ -84,19 +85,13 @@ fn pipeline(top: &Table, folder: &Path, shipped: &Classes, strategies: &[String]
         .map(|(name, table)| collector::collector(name, table, &pipeline, strategies))
         .collect();
     if stages.is_empty() && collectors.is_empty() && !explains_emptiness(top) {
-        top.lacks(
-            "stage or collector",
-            "add a [stage.NAME] table with `input`, `output` and `command`",
-        );
+        let fix = "add a [stage.NAME] table with `input`, `output` and `command`";
+        top.lacks("stage or collector", fix);
     }
 
     let tables = stages.iter().chain(&collectors).map(|(_, table)| table);
-    let nodes: Vec<_> = pipeline
-        .steps()
-        .zip(tables)
-        .map(|(step, table)| Node { step, lines: lines(table) })
-        .collect();
-    for fault in check_wiring(&nodes, &declared_entries(top, &pipeline)) {
+    let nodes: Vec<_> = pipeline.readers().zip(tables).map(node).collect();
+    for fault in check_queues(&nodes, &declared_entries(top, &pipeline)) {
         top.document.report(fault);
     }
     pipeline
@@ -105,26 +100,18 @@ fn pipeline(top: &Table, folder: &Path, shipped: &Classes, strategies: &[String]
 /// Whether another fault already tells why the file has no stage and no collector.
 fn explains_emptiness(top: &Table) -> bool {
     let attempted = top.mentions("stage") || top.mentions("collector");
-    top.document.has_syntax_errors() || (attempted && top.document.has_errors())
+    !top.document.broken.is_empty() || (attempted && top.document.errors.get() > 0)
 }
 
-/// The `input` and `output` of a stage or a collector. Each is empty if it is at fault.
-fn queues_of(table: &Table) -> (Vec<String>, String) {
-    let inputs =
-        table.require("input", queues, "name the queue that it reads: `input = \"QUEUE\"`");
-    let output =
-        table.require("output", queue, "name the queue that it writes: `output = \"QUEUE\"`");
-    (inputs.unwrap_or_default(), output.unwrap_or_default())
-}
-
-fn lines(table: &Table) -> Lines {
-    Lines {
-        header: table.line,
-        input: table.line_of("input"),
-        output: table.line_of("output"),
-        count: table.line_of("count"),
-        first_block: table.line_of("first_block"),
-        merge: table.line_of("merge"),
+fn node<'a>((reader, table): (ReaderRef<'a>, &Table)) -> Node<'a> {
+    Node {
+        reader,
+        header_line: table.line,
+        input_line: table.line_of("input"),
+        output_line: table.line_of("output"),
+        count_line: table.line_of("count"),
+        first_block_line: table.line_of("first_block"),
+        merge_line: table.line_of("merge"),
     }
 }
 
@@ -134,7 +121,7 @@ fn declared_entries(top: &Table, pipeline: &Pipeline) -> Vec<String> {
     let actual = BTreeSet::from_iter(pipeline.entry_queues());
     for queue in declared.iter().filter(|queue| !actual.contains(queue.as_str())) {
         let cause = format!("`{queue}` is not an entry queue: it has a writer, or no reader");
-        top.error("entry_queues", Problem::new(cause, "remove it from the list"));
+        top.error("entry_queues", cause, "remove it from the list");
     }
     declared.into_iter().chain(pipeline.merges().map(|merge| merge.input.clone())).collect()
 }

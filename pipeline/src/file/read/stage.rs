@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use toml::de::DeValue;
 
-use super::queues_of;
-use super::table::Table;
+use super::table::{Table, queues_of};
 use super::value::{
     self, boolean, choice, count, duration, integer, list, pause, size, text, wrong_type,
 };
@@ -58,6 +57,7 @@ const CUDA_DEVICES: &[(&str, CudaDevices)] =
 pub(super) fn stage(name: &str, table: &Table, pipeline: &Pipeline) -> Stage {
     let (inputs, output) = queues_of(table);
     let paths = |key| table.get(key, list(|value| path(value, &pipeline.folder)));
+    let exit_codes = |key| table.get(key, list(integer(1..=255)));
     Stage {
         name: name.to_owned(),
         inputs,
@@ -80,9 +80,7 @@ pub(super) fn stage(name: &str, table: &Table, pipeline: &Pipeline) -> Stage {
         network: table.get("network", boolean).unwrap_or(false),
         readable: paths("readable").unwrap_or_default(),
         writable: paths("writable").unwrap_or_default(),
-        no_retry_exit_codes: table
-            .get("no_retry_exit_codes", list(integer(1..=255)))
-            .unwrap_or_default(),
+        no_retry_exit_codes: exit_codes("no_retry_exit_codes").unwrap_or_default(),
         cuda_devices: table.get("cuda_devices", choice("form", CUDA_DEVICES)).unwrap_or_default(),
         max_in_flight: table.get("max_in_flight", count),
         redundancy: redundancy(table).unwrap_or_default(),
@@ -98,25 +96,22 @@ fn redundancy(table: &Table) -> Option<Redundancy> {
     if accept + spare > MOST_COPIES {
         let cause =
             format!("a task has at most {MOST_COPIES} copies, so none is left to hedge with");
-        table.error("hedge_after", Problem::new(cause, "remove it, or lower `accept`"));
+        table.error("hedge_after", cause, "remove it, or lower `accept`");
     } else if copies < accept + spare {
         let purpose = if spare > 0 { ", with one to spare for `hedge_after`" } else { "" };
         let cause = format!("{copies} cannot give the {accept} that `accept` asks for{purpose}");
-        table.error("copies", Problem::new(cause, format!("write at least {}", accept + spare)));
+        table.error("copies", cause, format!("write at least {}", accept + spare));
     }
     if accept > 1 && table.get("fan_out", |value| Ok(value.as_bool())) == Some(Some(true)) {
         let cause = "several results go on as one array, so they cannot each fan out";
-        table.error("accept", Problem::new(cause, "fan out in a later stage"));
+        table.error("accept", cause, "fan out in a later stage");
     }
     Some(Redundancy { copies, accept, hedge_after })
 }
 
 fn program(table: &Table) -> Option<Program> {
     if table.has("command") && table.has("composer") {
-        table.error(
-            "composer",
-            Problem::new("the stage also has a `command`", "keep one of the two"),
-        );
+        table.error("composer", "the stage also has a `command`", "keep one of the two");
     } else if !table.mentions("command") && !table.mentions("composer") {
         table.lacks("`command` or `composer`", "add one, such as `command = [\"./prove.sh\"]`");
     }
@@ -124,8 +119,7 @@ fn program(table: &Table) -> Option<Program> {
     let resident = table.get_or("resident", boolean, composer.is_some())?;
     if let Some(composer) = composer {
         if !resident {
-            table
-                .error("resident", Problem::new("a composer is always resident", "remove the key"));
+            table.error("resident", "a composer is always resident", "remove the key");
         }
         return Some(Program::Composer(composer));
     }
@@ -133,13 +127,13 @@ fn program(table: &Table) -> Option<Program> {
     if !resident {
         if table.has("recycle_after") {
             let cause = "this has no effect, as the command starts anew for each task";
-            table.warn("recycle_after", Problem::new(cause, "remove it, or set `resident = true`"));
+            table.warn("recycle_after", cause, "remove it, or set `resident = true`");
         }
         return Some(Program::Command(command));
     }
     if command.iter().any(|word| word.contains("{input}") || word.contains("{output}")) {
         let cause = "a resident command serves many tasks, so it has no {input} or {output}";
-        table.error("command", Problem::new(cause, "remove them, or remove `resident`"));
+        table.error("command", cause, "remove them, or remove `resident`");
     }
     Some(Program::Resident(command))
 }
@@ -150,18 +144,16 @@ fn hardware(table: &Table, pipeline: &Pipeline) -> Option<String> {
     if class.is_none() && !pipeline.host_classes.contains(&name) {
         let known = pipeline.classes.keys().chain(&pipeline.host_classes);
         let known: Vec<_> = known.map(String::as_str).collect();
-        let fix = format!(
-            "{}; or define [class.{name}], or list it in `host_classes`",
-            suggest(&name, &known)
-        );
-        table.error("hardware", Problem::new(format!("unknown hardware class `{name}`"), fix));
+        let suggestion = suggest(&name, &known);
+        let fix = format!("{suggestion}; or define [class.{name}], or list it in `host_classes`");
+        table.error("hardware", format!("unknown hardware class `{name}`"), fix);
     }
     // With a `hardware_field`, the budget serves the tasks that name a GPU class.
     let never_on_gpu =
         class.is_some_and(|class| class.gpus == 0) && !table.mentions("hardware_field");
     if never_on_gpu && table.has("vram") {
         let fix = "set `hardware` to a class with a GPU, or use `memory` for host memory";
-        table.error("vram", Problem::new(format!("the class `{name}` takes no GPU"), fix));
+        table.error("vram", format!("the class `{name}` takes no GPU"), fix);
     }
     Some(name)
 }
@@ -169,14 +161,11 @@ fn hardware(table: &Table, pipeline: &Pipeline) -> Option<String> {
 fn environment(env: &Table) -> BTreeMap<String, String> {
     let variable = |name: &str| {
         if name.is_empty() || name.contains(['=', '\0']) {
-            env.error(
-                name,
-                Problem::new("no variable can have this name", "write `NAME = \"value\"`"),
-            );
+            env.error(name, "no variable can have this name", "write `NAME = \"value\"`");
         }
         if name == "CUDA_VISIBLE_DEVICES" {
             let cause = "this has no effect, as the agent chooses each task's GPUs";
-            env.warn(name, Problem::new(cause, "remove it, and set `hardware` or --exclude-gpu"));
+            env.warn(name, cause, "remove it, and set `hardware` or --exclude-gpu");
         }
         Some((name.to_owned(), env.get(name, value::string)?))
     };
@@ -191,10 +180,8 @@ fn command(value: &DeValue) -> Result<Vec<String>, Problem> {
     }
     let words = list(value::string)(value)?;
     if words.first().is_none_or(String::is_empty) {
-        return Err(Problem::new(
-            "the command names no program",
-            "put the program first in the list",
-        ));
+        let fix = "put the program first in the list";
+        return Err(Problem::new("the command names no program", fix));
     }
     Ok(words)
 }

@@ -18,15 +18,10 @@ const BUDGET: usize = 4 << 20;
 /// The errors of a larger text could fill the memory, so only the first that the parser meets is kept.
 const MAX_RECOVERABLE: usize = 256 << 10;
 
-/// A statement that is not valid TOML.
-pub(super) struct Broken {
-    /// The line on which it starts, counted from 1.
-    pub(super) start: usize,
-    pub(super) fault: Fault,
-}
-
 /// Blanks out the broken statements, and with too many of them the rest of the file.
-pub(super) fn blank_broken(lines: &mut [&str]) -> Vec<Broken> {
+///
+/// Gives the line on which each starts, counted from 1, and its fault.
+pub(super) fn blank_broken(lines: &mut [&str]) -> Vec<(usize, Fault)> {
     let size: usize = lines.iter().map(|line| line.len() + 1).sum();
     let (mut broken, mut parses) = (Vec::new(), 0..BUDGET / size.max(1));
     while let Some((at, message)) = first_error(lines) {
@@ -46,7 +41,7 @@ pub(super) fn blank_broken(lines: &mut [&str]) -> Vec<Broken> {
             Fault::error(at + 1, problem(&message, lines[at]))
         };
         lines[start..end].fill("");
-        broken.push(Broken { start: start + 1, fault });
+        broken.push((start + 1, fault));
         if is_last {
             break;
         }

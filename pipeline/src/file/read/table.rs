@@ -3,7 +3,7 @@
 use toml::de::{DeTable, DeValue};
 
 use super::document::Document;
-use super::value::wrong_type;
+use super::value::{queue, queues, wrong_type};
 use crate::file::name::closest;
 use crate::file::{Fault, Problem, check_name};
 use crate::json::printable;
@@ -90,7 +90,7 @@ impl<'a> Table<'a> {
         convert: impl FnOnce(&DeValue) -> Result<T, Problem>,
     ) -> Option<T> {
         let value = convert(self.entries.get(key)?.get_ref());
-        value.map_err(|problem| self.error(key, problem)).ok()
+        value.map_err(|problem| self.report(key, problem)).ok()
     }
 
     /// As `get`, with `default` for a key that is absent, but not for one that is at fault.
@@ -121,12 +121,17 @@ impl<'a> Table<'a> {
         self.document.report(Fault::error(self.line, problem));
     }
 
-    pub(super) fn error(&self, key: &str, problem: Problem) {
+    pub(super) fn report(&self, key: &str, problem: Problem) {
         self.document.report(Fault::error(self.line_of(key), self.about(key, problem)));
     }
 
-    pub(super) fn warn(&self, key: &str, problem: Problem) {
-        self.document.report(Fault::warning(self.line_of(key), self.about(key, problem)));
+    pub(super) fn error(&self, key: &str, cause: impl Into<String>, fix: impl Into<String>) {
+        self.report(key, Problem::new(cause, fix));
+    }
+
+    pub(super) fn warn(&self, key: &str, cause: &str, fix: &str) {
+        let problem = self.about(key, Problem::new(cause, fix));
+        self.document.report(Fault::warning(self.line_of(key), problem));
     }
 
     fn about(&self, key: &str, problem: Problem) -> Problem {
@@ -150,7 +155,7 @@ impl<'a> Table<'a> {
         let (path, line) = (self.path_to(key), self.line_of(key));
         let Some(entries) = value.as_table() else {
             let fix = format!("write it as the table [{path}]");
-            self.error(key, wrong_type(value, "a table", &fix));
+            self.report(key, wrong_type(value, "a table", &fix));
             return None;
         };
         Some(Self { document: self.document, path, line, entries, misspelt: Vec::new() })
@@ -173,15 +178,24 @@ impl<'a> Table<'a> {
             value.as_table().is_some_and(|all| all.is_empty() || all.values().any(is_table));
         let Some(all) = has_names.then(|| self.map(kind)).flatten() else {
             let fix = format!("start each with a header such as [{kind}.my_name]");
-            self.error(kind, Problem::new(format!("each {kind} is a table with a name"), fix));
+            self.error(kind, format!("each {kind} is a table with a name"), fix);
             return Vec::new();
         };
         let open = |name| {
             if let Err(problem) = check_name(name) {
-                all.error(name, problem);
+                all.report(name, problem);
             }
             Some((name, all.table(name, keys)?))
         };
         all.keys().filter_map(open).collect()
     }
+}
+
+/// The `input` and `output` of a stage or a collector. Each is empty if it is at fault.
+pub(super) fn queues_of(table: &Table) -> (Vec<String>, String) {
+    let inputs =
+        table.require("input", queues, "name the queue that it reads: `input = \"QUEUE\"`");
+    let output =
+        table.require("output", queue, "name the queue that it writes: `output = \"QUEUE\"`");
+    (inputs.unwrap_or_default(), output.unwrap_or_default())
 }

@@ -165,9 +165,8 @@ fn json_within(value: &DeValue, depth: usize) -> Result<serde_json::Value, Probl
         DeValue::Integer(_) => integer(i64::MIN..=i64::MAX)(value)?.into(),
         DeValue::Float(number) => {
             let number = number.as_str().parse().ok().and_then(serde_json::Number::from_f64);
-            number
-                .ok_or_else(|| Problem::new("the number is not finite", "write it in digits"))?
-                .into()
+            let not_finite = || Problem::new("the number is not finite", "write it in digits");
+            number.ok_or_else(not_finite)?.into()
         }
         DeValue::Boolean(flag) => (*flag).into(),
         DeValue::Datetime(time) => time.to_string().into(),

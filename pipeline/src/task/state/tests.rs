@@ -28,8 +28,8 @@ fn holder(host: &str) -> Holder {
 }
 
 fn fail(task: &mut Task, host: &str, failure: Failure, retry: bool) -> bool {
-    let attempt =
-        FailedAttempt { host: host.into(), gpus: vec![], failure, account: Account::default() };
+    let account = ResourceUsage::default();
+    let attempt = FailedAttempt { host: host.into(), gpus: vec![], failure, account };
     task.fail(&holder(host), &attempt, retry, &Delivery::default())
 }
 
@@ -51,10 +51,8 @@ fn backoff_doubles_until_the_attempts_are_used_up() {
 fn a_repeated_step_changes_nothing() {
     let mut task = task(1);
     assert!(task.claim(&holder("a"), 1) && !task.claim(&holder("a"), 1));
-    assert!(
-        fail(&mut task, "a", Failure::HostLost, true)
-            && !fail(&mut task, "a", Failure::HostLost, true)
-    );
+    assert!(fail(&mut task, "a", Failure::HostLost, true));
+    assert!(!fail(&mut task, "a", Failure::HostLost, true));
     assert_eq!((task.failed, task.history.len()), (1, 1));
 }
 
@@ -80,10 +78,9 @@ fn copies_run_on_distinct_hosts_and_outlive_each_other() {
 #[test]
 fn priority_is_block_then_most_failures_then_age() {
     let retried = Task { failed: 1, since: Some(9), ..task(2) };
-    assert!(
-        [task(1).priority(50), retried.priority(60), task(2).priority(3), task(2).priority(4)]
-            .is_sorted()
-    );
+    let order =
+        [task(1).priority(50), retried.priority(60), task(2).priority(3), task(2).priority(4)];
+    assert!(order.is_sorted());
 }
 
 #[test]

@@ -5,8 +5,9 @@ use plonky2::iop::witness::{PartialWitness, WitnessWrite};
 use plonky2::plonk::circuit_data::VerifierCircuitTarget;
 use serde::{Deserialize, Serialize};
 
+use crate::field::F;
 use crate::hash::LIMBS;
-use crate::shape::{Builder, Circuit, Draft, F, poseidon, select};
+use crate::shape::{Builder, Circuit, Draft, poseidon, select};
 use crate::statement::{CURSOR_LEN, CursorWires, StatementWires};
 use crate::{Commitment, Cursor, Error, Hash, Key, Proof, Statement};
 
@@ -26,10 +27,9 @@ impl Chunk {
     pub fn statement(&self) -> Statement {
         let cursor = self.start.advance(&self.transactions);
         let (end, commitment) = match self.block_hash {
-            Some(hash) => (
-                Cursor::before(cursor.block.saturating_add(1), hash),
-                Commitment::seal(&cursor, &hash),
-            ),
+            Some(hash) => {
+                (Cursor::before(cursor.block.saturating_add(1), hash), cursor.commit(&hash))
+            }
             None => (cursor, Commitment::default()),
         };
         Statement {

@@ -3,16 +3,15 @@
 //! Each of the three operations hashes a fixed number of elements, and no two the same number of
 //! Poseidon blocks. That keeps them apart without tags.
 
-use std::array;
-use std::fmt;
+use std::{array, fmt};
 
 use plonky2::field::types::{Field, Field64, PrimeField64};
 use plonky2::hash::poseidon::PoseidonHash;
 use plonky2::plonk::config::Hasher;
 use serde::{Deserialize, Serialize};
 
-use crate::shape::F;
-use crate::{Cursor, Error, Hash};
+use crate::field::F;
+use crate::{Error, Hash};
 
 /// A Poseidon hash, written as its four field elements in hexadecimal. The default, all zeros,
 /// commits to nothing.
@@ -26,18 +25,13 @@ impl Commitment {
         Self::of(&[&self.0, &transaction.limbs()])
     }
 
-    /// The commitment to the block called `hash`, given the cursor behind its last transaction.
-    pub fn seal(end: &Cursor, hash: &Hash) -> Self {
-        Self::of(&[&end.elements(), &hash.limbs()])
-    }
-
     /// The commitment to two runs of blocks, one after the other.
     #[must_use]
     pub fn join(self, next: Self) -> Self {
         Self::of(&[&self.0, &next.0])
     }
 
-    fn of(parts: &[&[F]]) -> Self {
+    pub(crate) fn of(parts: &[&[F]]) -> Self {
         Self(PoseidonHash::hash_no_pad(&parts.concat()).elements)
     }
 }

@@ -1,5 +1,7 @@
 //! What can go wrong in making, reading and verifying a proof.
 
+use crate::Hash;
+
 /// Why a value could not be read, or a proof could not be made or verified.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -8,7 +10,7 @@ pub enum Error {
     NotAHash(String),
     /// The hash holds a word that is no field element.
     #[error("{0} is not a Poseidon hash")]
-    NotACommitment(crate::Hash),
+    NotACommitment(Hash),
     /// The chunk does not fit into the circuit.
     #[error("the chunk has {transactions} transactions, and the circuit holds {capacity}")]
     ChunkTooLarge {
@@ -34,5 +36,17 @@ pub enum Error {
 impl Error {
     pub(crate) fn unsatisfied(cause: impl std::fmt::Display) -> Self {
         Self::Unsatisfied(cause.to_string())
+    }
+}
+
+impl TryFrom<String> for Hash {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self, Error> {
+        let mut hash = Self::default();
+        match text.strip_prefix("0x").map(|digits| hex::decode_to_slice(digits, &mut hash.0)) {
+            Some(Ok(())) => Ok(hash),
+            _ => Err(Error::NotAHash(text.chars().take(80).collect())),
+        }
     }
 }

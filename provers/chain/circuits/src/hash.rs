@@ -1,13 +1,11 @@
 //! The hashes of blocks and transactions.
 
-use std::array;
-use std::fmt;
+use std::{array, fmt};
 
 use plonky2::field::types::{Field, PrimeField64};
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
-use crate::shape::F;
+use crate::field::F;
 
 /// A hash enters a circuit as this many 32-bit limbs, since a field element holds less than 64.
 pub(crate) const LIMBS: usize = 8;
@@ -29,18 +27,6 @@ impl Hash {
             *bytes = u32::try_from(limb.to_canonical_u64()).ok()?.to_be_bytes();
         }
         Some(hash)
-    }
-}
-
-impl TryFrom<String> for Hash {
-    type Error = Error;
-
-    fn try_from(text: String) -> Result<Self, Error> {
-        let mut hash = Self::default();
-        match text.strip_prefix("0x").map(|digits| hex::decode_to_slice(digits, &mut hash.0)) {
-            Some(Ok(())) => Ok(hash),
-            _ => Err(Error::NotAHash(text.chars().take(80).collect())),
-        }
     }
 }
 

@@ -9,7 +9,9 @@
 
 mod chunk;
 mod commitment;
+mod compat;
 mod error;
+mod field;
 mod hash;
 mod key;
 mod merge;

@@ -5,7 +5,8 @@ use plonky2::iop::witness::{PartialWitness, WitnessWrite};
 use plonky2::plonk::circuit_data::VerifierCircuitTarget;
 use plonky2::plonk::proof::ProofWithPublicInputsTarget;
 
-use crate::shape::{Builder, C, Circuit, D, Draft, F, SHAPE, connect_all, poseidon, select};
+use crate::field::F;
+use crate::shape::{Builder, C, Circuit, D, Draft, SHAPE, connect_all, poseidon, select};
 use crate::statement::{STATEMENT_LEN, StatementWires};
 use crate::{Error, Key, Proof};
 

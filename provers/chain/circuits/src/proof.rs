@@ -13,7 +13,8 @@ use plonky2::util::serialization::{
     GateSerializer, IoError, IoResult, Read, Remaining, WitnessGeneratorSerializer,
 };
 
-use crate::shape::{C, Circuit, D, F, SHAPE};
+use crate::field::F;
+use crate::shape::{C, Circuit, D, SHAPE};
 use crate::{Error, Key, Statement};
 
 /// A proof from either circuit. Its statement means nothing until [`Proof::verify`] has passed.

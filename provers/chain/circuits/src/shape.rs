@@ -6,7 +6,6 @@
 use std::array;
 use std::sync::LazyLock;
 
-use plonky2::field::goldilocks_field::GoldilocksField;
 use plonky2::gates::noop::NoopGate;
 use plonky2::hash::poseidon::PoseidonHash;
 use plonky2::iop::target::{BoolTarget, Target};
@@ -16,10 +15,10 @@ use plonky2::plonk::circuit_data::{
 };
 use plonky2::plonk::config::PoseidonGoldilocksConfig;
 
+use crate::field::F;
 use crate::statement::STATEMENT_LEN;
 
 pub(crate) const D: usize = 2;
-pub(crate) type F = GoldilocksField;
 pub(crate) type C = PoseidonGoldilocksConfig;
 pub(crate) type Builder = CircuitBuilder<F, D>;
 pub(crate) type Circuit = CircuitData<F, C, D>;

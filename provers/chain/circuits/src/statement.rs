@@ -1,13 +1,12 @@
 //! What a proof says, and how that lies in its public inputs.
 
-use std::array;
-use std::fmt;
+use std::{array, fmt};
 
 use plonky2::field::types::{Field, PrimeField64};
 use serde::{Deserialize, Serialize};
 
+use crate::field::F;
 use crate::hash::LIMBS;
-use crate::shape::F;
 use crate::{Commitment, Hash};
 
 /// A place in a chain: in front of a transaction, or at the start of a block.
@@ -27,6 +26,11 @@ pub struct Cursor {
 }
 
 impl Cursor {
+    /// The commitment to the block called `hash`, from the cursor behind its last transaction.
+    pub fn commit(&self, hash: &Hash) -> Commitment {
+        Commitment::of(&[&self.elements(), &hash.limbs()])
+    }
+
     /// The start of a block.
     pub fn before(block: u64, parent_hash: Hash) -> Self {
         Self { block, parent_hash, index: 0, running: Commitment::default() }

@@ -28,7 +28,7 @@ fn every_spelling_gives_the_same_block() {
 }
 
 #[test]
-fn a_malformed_block_is_refused_with_its_cause() {
+fn a_malformed_block_is_rejected_with_its_cause() {
     for (json, cause) in [
         ("9".to_owned(), "`hash` is missing"),
         (block_9_with("number", json!(-1)), "negative"),

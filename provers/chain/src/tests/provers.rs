@@ -42,7 +42,7 @@ fn the_splitter_takes_blocks_only() {
 }
 
 #[test]
-fn an_oversized_chunk_fails_for_good() {
+fn an_oversized_chunk_fails_permanently() {
     let mut chunk = block(7).chunks().remove(0);
     chunk.transactions.push(hash(0));
     assert_permanent(run(&mut *chunk_prover(), &chunk), "has 129 transactions");
@@ -60,14 +60,14 @@ fn a_single_proof_passes_through() {
 }
 
 #[test]
-fn a_broken_parent_link_fails_for_good_and_names_both_blocks() {
+fn a_broken_parent_link_fails_permanently_and_names_both_blocks() {
     let message =
         format!("block 9 names {} as its parent, but block 8 has the hash {}", hash(7), hash(8));
     assert_permanent(aggregate(&[&BLOCK_8, &ORPHAN]), &message);
 }
 
 #[test]
-fn proofs_that_do_not_meet_fail_for_good() {
+fn proofs_that_do_not_meet_fail_permanently() {
     assert_permanent(aggregate(&[]), "no proofs");
     assert_permanent(
         aggregate(&[&CHUNKS_7[0], &BLOCK_8]),

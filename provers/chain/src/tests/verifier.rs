@@ -38,7 +38,7 @@ fn batches_must_come_once_each_and_in_order() {
 }
 
 #[test]
-fn a_broken_link_between_batches_is_refused() {
+fn a_broken_link_between_batches_is_rejected() {
     let mut verifier = verifier(&[block(8), orphan()]);
     verify(&mut verifier, &BLOCK_8).unwrap();
     assert_eq!(
@@ -48,14 +48,14 @@ fn a_broken_link_between_batches_is_refused() {
 }
 
 #[test]
-fn a_part_of_a_block_is_refused() {
+fn a_part_of_a_block_is_rejected() {
     let mut verifier = verifier(&[7, 8, 9].map(block));
     assert_eq!(verify(&mut verifier, &CHUNKS_7[0]), Err(Error::PartialBlock(7)));
     assert_eq!(verify(&mut verifier, &TAIL), Err(Error::PartialBlock(7)));
 }
 
 #[test]
-fn a_proof_of_other_blocks_is_refused() {
+fn a_proof_of_other_blocks_is_rejected() {
     let against = |change: fn(&mut Vec<Block>)| {
         let mut blocks = [7, 8, 9].map(block).to_vec();
         change(&mut blocks);
@@ -71,7 +71,7 @@ fn a_proof_of_other_blocks_is_refused() {
 }
 
 #[test]
-fn an_altered_payload_is_refused() {
+fn an_altered_payload_is_rejected() {
     let mut flipped = CHAIN.proof.clone();
     flipped.replace_range(..1, if flipped.starts_with('A') { "B" } else { "A" });
     let other = json!(block(1).commitment());
@@ -96,7 +96,7 @@ fn an_altered_payload_is_refused() {
 }
 
 #[test]
-fn two_versions_of_a_block_are_refused() {
+fn two_versions_of_a_block_are_rejected() {
     let blocks = [block(9), orphan()];
     assert_eq!(Verifier::new(blocks.iter().map(to_json)).err(), Some(Error::ConflictingBlocks(9)));
 }

@@ -87,7 +87,7 @@ fn a_warm_worker_refuses_bad_input_and_makes_a_core_proof() {
     assert!(matches!(proved.proof, sp1_sdk::SP1Proof::Core(_)));
     assert_eq!(proved.public_values.as_slice(), 42u64.to_le_bytes());
 
-    let step = eventually("the proof on the trail", || {
+    let step = eventually("the proof in the history", || {
         let explained = project.run("explain 4 --json").success().json();
         let mut steps = explained["steps"].as_array().unwrap().iter();
         steps.find(|step| step["at"] == "prove" && step["outcome"] == "proved").cloned()

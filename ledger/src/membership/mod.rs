@@ -1,0 +1,16 @@
+//! Who is in the fleet, who has dropped out of it, and what its leader does.
+
+mod failure_detector;
+mod handle;
+mod heartbeater;
+mod leader;
+mod member;
+mod name;
+mod process;
+mod upgrade;
+
+pub use self::handle::Membership;
+pub use self::member::{Fleet, Member, Offer, forget_members, has_lease, live_members};
+pub use self::process::Process;
+pub(crate) use self::upgrade::require_newest_format;
+pub use self::upgrade::{FormatStatus, OutdatedMember, format_status};

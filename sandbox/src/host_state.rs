@@ -1,0 +1,117 @@
+//! What an agent holds on the host, from the clearing of its past to its own clean-up.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Once, PoisonError, RwLock, RwLockReadGuard, mpsc};
+use std::{io, thread};
+
+use crate::cgroup::{Group, Tree};
+use crate::error::Context;
+use crate::helper::Launcher;
+use crate::logs::Logs;
+use crate::remove::remove_tree;
+use crate::work_dir::{WorkDir, create_private};
+use crate::{Error, HostConfig, Mode};
+
+type Cleanup = Box<dyn FnOnce() + Send>;
+
+#[derive(Debug)]
+pub(crate) struct HostState {
+    pub(crate) config: HostConfig,
+    pub(crate) work_dir: WorkDir,
+    pub(crate) cgroups: Tree,
+    pub(crate) launcher: Launcher,
+    pub(crate) logs: Arc<Logs>,
+    pub(crate) memlock_warning: Once,
+    cleaner: mpsc::Sender<Cleanup>,
+    closed: AtomicBool,
+    /// Read-locked while a sandbox is being made, so that none appears after the clean-up.
+    building: RwLock<()>,
+}
+
+impl HostState {
+    pub(crate) fn open(mut config: HostConfig) -> Result<Self, Error> {
+        for path in config.hidden.iter_mut().chain(&mut config.gpu_nodes) {
+            *path = std::path::absolute(&*path).doing(format_args!("resolve {path:?}"))?;
+        }
+        let work_dir = WorkDir::claim(&config.work_dir, &config.name)?;
+        let identity = work_dir.identity()?;
+        // Processes first, or they could write to the scratch folders again. What cannot be
+        // cleared is no reason to idle the host's other GPUs.
+        let processes = Tree::clear_earlier(&identity, config.kill_timeout);
+        if let Err(error) = processes.and(remove_tree(&work_dir.scratch())) {
+            tracing::warn!(%error, "not all that an earlier agent left could be cleared");
+        }
+        create_private(&work_dir.scratch())?;
+        let logs = Logs::open(work_dir.logs(), config.log_bytes_each, config.log_bytes_total)?;
+
+        let (cleaner, cleanups) = mpsc::channel::<Cleanup>();
+        thread::Builder::new()
+            .name("sandbox-cleaner".into())
+            .spawn(move || cleanups.into_iter().for_each(|cleanup| cleanup()))
+            .doing("start a thread")?;
+        let cgroups = match config.mode {
+            Mode::Off => Tree::default(),
+            Mode::Auto | Mode::Required => Tree::create(&identity),
+        };
+        Ok(Self {
+            launcher: Launcher::new(cgroups.folders()),
+            logs: Arc::new(logs),
+            memlock_warning: Once::new(),
+            closed: AtomicBool::new(false),
+            building: RwLock::default(),
+            config,
+            work_dir,
+            cgroups,
+            cleaner,
+        })
+    }
+
+    /// Holds off [`close`](Self::close) for as long as the result lives.
+    pub(crate) fn keep_open(&self) -> io::Result<RwLockReadGuard<'_, ()>> {
+        let guard = self.building.read().unwrap_or_else(PoisonError::into_inner);
+        if self.closed.load(Ordering::SeqCst) {
+            return Err(io::Error::other("the sandbox host is closed"));
+        }
+        Ok(guard)
+    }
+
+    /// Removes a sandbox's cgroups and folder in the background.
+    pub(crate) fn discard(&self, group: Group, folder: PathBuf) {
+        let time_limit = self.config.kill_timeout;
+        if !self.closed.load(Ordering::SeqCst) {
+            self.delegate(move || {
+                if let Err(error) = group.remove(time_limit).and(remove_tree(&folder)) {
+                    tracing::warn!(%error, "a sandbox could not be cleared away");
+                }
+            });
+        }
+    }
+
+    pub(crate) fn close(&self) -> io::Result<()> {
+        if self.closed.swap(true, Ordering::SeqCst) {
+            return Ok(());
+        }
+        drop(self.building.write());
+        let (done, all_done) = mpsc::channel::<()>();
+        self.delegate(move || drop(done));
+        _ = all_done.recv();
+        let time_limit = self.config.kill_timeout;
+        let stopped = self.launcher.stop(time_limit);
+        stopped.and(self.cgroups.remove(time_limit)).and(self.work_dir.release())
+    }
+
+    fn delegate(&self, cleanup: impl FnOnce() + Send + 'static) {
+        if let Err(mpsc::SendError(cleanup)) = self.cleaner.send(Box::new(cleanup)) {
+            cleanup();
+        }
+    }
+}
+
+impl Drop for HostState {
+    fn drop(&mut self) {
+        if let Err(error) = self.close() {
+            tracing::warn!(%error, "the sandboxes could not all be cleared away");
+        }
+    }
+}
