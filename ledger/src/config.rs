@@ -2,14 +2,18 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::time::Duration;
 
 use proofmill_pipeline::file::{Pipeline, Stage};
 use proofmill_store::{Error, Key, Kind, Record, Records, Result};
+use tokio::time::sleep;
 
 use crate::results::StoredResult;
 use crate::routing::{
     Authority, ConfigDrift, DeliverySettings, OpenMarker, RoutingTable, delivery_drift,
 };
+
+const RETENTION_CHECK: Duration = Duration::from_secs(10);
 
 /// What a process brings to the ledger.
 pub struct OpenOptions {
@@ -92,6 +96,24 @@ impl FleetConfig {
             ))),
             None => Ok(()),
         }
+    }
+
+    /// Puts the retention of results back whenever it is found shorter than the fleet's. The first
+    /// release sets it from its own file, before it reads any record.
+    pub(crate) async fn keep_retention(&self) -> Result<()> {
+        let records = &self.records;
+        while let Some(retention) = records.with_retry(|| records.store().retention()).await? {
+            // Read second, since `adopt` changes the record first.
+            let settings = records.read::<DeliverySettings>(&DeliverySettings::key()).await?;
+            if let Some(settings) = settings.filter(|it| retention < it.in_force.keep_results) {
+                tracing::error!(
+                    "results were kept for only {retention:?}, so older ones are lost: `keep_results` is put back"
+                );
+                records.with_retry(|| records.store().apply_delivery(&settings.in_force)).await?;
+            }
+            sleep(RETENTION_CHECK).await;
+        }
+        Ok(())
     }
 
     async fn change_routes(&self, step: impl Fn(&mut RoutingTable)) -> Result<RoutingTable> {

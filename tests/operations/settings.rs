@@ -5,8 +5,8 @@ use std::time::Duration;
 use serde_json::json;
 
 use crate::site::{PROVE, Site};
-use crate::support::blocks;
-use crate::support::nats::request;
+use crate::support::nats::{api, request};
+use crate::support::{blocks, until};
 
 const DAY: u64 = 24 * 3600;
 const ATTACHING: &str = "cp $in $out; echo proof > $PROOFMILL_ATTACH_TO/proof";
@@ -78,4 +78,17 @@ fn a_result_whose_attachments_have_expired_hides_no_other() {
     let read = site.run("results --count 2 --timeout 100s").success();
     assert_eq!(blocks(&read.json_lines()), [1, 2]);
     assert!(read.stderr.contains("attachments are no longer kept"), "{}", read.stderr);
+}
+
+#[test]
+fn the_leader_puts_back_a_retention_that_something_else_has_shortened() {
+    let site = Site::new(&format!("[delivery]\nkeep_results = '90d'\n{PROVE}"));
+    let mut leader = site.daemon("agent --name a");
+    let call =
+        |verb, body| api(&site.server.url(), &format!("STREAM.{verb}.proofmill_ops_out"), body);
+    let mut config = call("INFO", json!({}))["config"].take();
+    config["max_age"] = 3_600_000_000_000_u64.into();
+    assert_eq!(call("UPDATE", config.clone())["config"]["max_age"], config["max_age"]);
+    leader.wait_for_log("`keep_results` is put back");
+    until("the retention", || retention(&site) == Duration::from_secs(90 * DAY));
 }

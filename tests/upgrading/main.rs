@@ -3,7 +3,6 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod builds;
-mod draft;
 mod flags;
 mod fleet;
 #[allow(dead_code, reason = "its faults are for the source's own tests")]

@@ -11,7 +11,9 @@ use crate::ledger::Ledger;
 
 pub(super) async fn lead(ledger: Ledger) -> Result<Infallible> {
     let (strays, format) = (ledger.results.watch_for_strays(), move_up_when_ready(&ledger));
-    let (never, ..) = future::try_join4(regulate(&ledger), sweep(&ledger), strays, format).await?;
+    let retention = ledger.config.keep_retention();
+    let (never, ..) =
+        future::try_join5(regulate(&ledger), sweep(&ledger), strays, format, retention).await?;
     Ok(never)
 }
 
