@@ -93,11 +93,11 @@ impl Client {
     }
 
     /// The moment at which each of these blocks was queued, as proofmill's history tells it.
-    pub(crate) fn queued(&self, trail: &'static str, naps: &[Nap]) -> Stamps {
+    pub(crate) fn queued(&self, history: &'static str, naps: &[Nap]) -> Stamps {
         let (jetstream, blocks) = (self.jetstream.clone(), naps.iter().map(|nap| nap.block));
         let mut missing: std::collections::BTreeSet<_> = blocks.collect();
         self.run(async move {
-            let (mut entries, mut queued) = (follow(jetstream, trail).await, Stamps::new());
+            let (mut entries, mut queued) = (follow(jetstream, history).await, Stamps::new());
             while !missing.is_empty() {
                 let entry = tokio::time::timeout(PATIENCE, entries.next()).await.unwrap().unwrap();
                 let mut entry: serde_json::Value = serde_json::from_slice(&entry.payload).unwrap();

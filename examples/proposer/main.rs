@@ -20,7 +20,7 @@ struct Proposer {
 }
 
 impl Strategy for Proposer {
-    /// One group for the whole chain. An input with no weight is set aside as it comes.
+    /// One group for the whole chain. An input with no weight is dead as it comes.
     fn routing_key(&self, input: &Input) -> Result<String, String> {
         input.parse::<u64>(&self.weight).map(|_| "chain".to_owned())
     }

@@ -5,11 +5,15 @@
 //! meanwhile.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
-use proofmill_store::{Error, NatsPipeline, Result, format};
+use proofmill_pipeline::file::Pipeline;
+use proofmill_store::{Error, NatsPipeline, NatsStore, Result, Store, format};
 use tokio::time::{Instant, sleep};
 
+use crate::config::OpenOptions;
+use crate::routing::Cancel;
 use crate::{Ledger, membership, rollback};
 
 /// How long blobs stay after the last word from a backup, which may have been killed.
@@ -46,11 +50,33 @@ pub async fn take(ledger: &Ledger, nats: &NatsPipeline, folder: &Path) -> Result
     snapshots.finish(folder, &manifest).await
 }
 
-/// Tells the fleet of a restore, and deletes the blobs that are newer than the restored records.
-pub async fn finish_restore(ledger: &Ledger, nats: &NatsPipeline) -> Result<()> {
-    for blob in nats.snapshots().await?.blobs().await? {
+/// Makes the pipeline anew from the backup in `folder`. None of its streams may exist.
+pub async fn restore(nats: &NatsPipeline, pipeline: Arc<Pipeline>, folder: &Path) -> Result<()> {
+    let snapshots = nats.snapshots().await?;
+    snapshots.restore(folder).await?;
+    let store = Arc::new(NatsStore::open(nats).await?);
+    let connect = |read_only| {
+        Ledger::connect(
+            store.clone(),
+            pipeline.clone(),
+            OpenOptions { read_only, ..OpenOptions::default() },
+        )
+    };
+    let in_records = connect(true).await?.routing.latest_forks().await?.latest();
+    let ledger = connect(false).await?;
+    let records = &ledger.records;
+    // A cancel that only the log had came after every entry message in the backup.
+    for fork in in_records + 1..=ledger.routing.latest_forks().await?.latest() {
+        if let (Some(cancel), Some(ingress)) =
+            (records.read(&Cancel::key(fork)).await?, store.ingress())
+        {
+            let ingress_end = records.with_retry(|| ingress.end()).await?;
+            records.put(&Cancel::key(fork), &Cancel { ingress_end, ..cancel }, None).await?;
+        }
+    }
+    for blob in snapshots.blobs().await? {
         ledger.blobs.gc.delete_if_unknown(blob).await?;
     }
-    rollback::note(&ledger.records).await?;
-    format::renew_identity(&ledger.records).await
+    rollback::note(records).await?;
+    format::renew_identity(records).await
 }

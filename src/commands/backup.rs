@@ -31,11 +31,9 @@ impl Args {
     pub(super) async fn restore(self, build: &Build) -> Result<()> {
         let pipeline = self.fleet.load_or_empty(build)?;
         let nats = self.fleet.locate(&pipeline, &Intent::Write).await?;
-        nats.snapshots().await?.restore(&self.folder).await?;
-        let ledger = self.fleet.connect(pipeline.clone(), Intent::Write).await?;
-        backup::finish_restore(&ledger, &nats).await?;
+        backup::restore(&nats, pipeline.clone(), &self.folder).await?;
         say(format_args!(
-            "Restored `{}`. Start the fleet, and submit again whatever was submitted after the backup.",
+            "Restored `{}`, but for results older than `keep_results`. Start the fleet, and submit again whatever was submitted after the backup.",
             pipeline.name
         ));
         Ok(())

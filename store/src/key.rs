@@ -43,7 +43,7 @@ kinds! {
     Input = "input",
     /// A message that was malformed, a duplicate or late.
     Rejected = "rejected",
-    /// How far a collector has come with one group, and the decision that it is carrying out.
+    /// How far a collector has come with one group, and the decision that it is applying.
     Barrier = "barrier",
     /// Marks an id as used. Nobody watches these, so they can be kept for days.
     Done = "done",

@@ -148,7 +148,7 @@ impl Store for NatsStore {
     async fn get_chunk(&self, blob: Id, index: u64) -> Result<Option<Bytes>> {
         let blobs = &self.streams.blobs;
         let subject = blobs.subject(format_args!("{blob}.{index}"));
-        // Chunks never change, so any replica will do. Only the leader can say that one is absent.
+        // Chunks never change, so any replica will do. Only the stream's leader can say that one is absent.
         match self.bulk.stream(&blobs.name).await?.direct_get_last_for_subject(&subject).await {
             Ok(stored) => Ok(Some(stored.payload)),
             Err(_) => Ok(self.bulk.last(&blobs.name, &subject).await?.map(|stored| stored.payload)),
@@ -229,12 +229,20 @@ impl Store for NatsStore {
         Ok(stored.map(|stored| log_entry(log, stored)))
     }
 
-    fn trail(&self) -> Option<&HistoryStream> {
+    fn history(&self) -> Option<&HistoryStream> {
         Some(&self.history)
     }
 
-    fn mailbox(&self) -> Option<IngressStream> {
+    fn ingress(&self) -> Option<IngressStream> {
         Some(IngressStream { api: self.api.clone(), stream: self.streams.ingress.clone() })
+    }
+
+    fn trail(&self) -> Option<&HistoryStream> {
+        self.history()
+    }
+
+    fn mailbox(&self) -> Option<IngressStream> {
+        self.ingress()
     }
 }
 

@@ -6,6 +6,8 @@ use serde::de::DeserializeOwned;
 use crate::{Filter, Key, Kind, Revision};
 
 /// A type that is stored. To add one, implement this beside it, and [register](crate::Quarantine::register) it.
+///
+/// [`Kind`] is a released enum, so a new type shares [`Kind::Format`], under a name of its own.
 pub trait Record: DeserializeOwned {
     /// The first part of its keys.
     const KIND: Kind;

@@ -2,12 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use async_nats::HeaderMap;
-use async_nats::jetstream::{self, consumer::pull};
+use async_nats::jetstream::consumer::pull;
+use async_nats::{HeaderMap, jetstream};
 use futures_util::StreamExt;
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use crate::forgery::ask;
 use crate::site::{OPERATOR, PRODUCER, READER, Site, WORKER, with_passwords_for, with_permissions};
 use crate::support::nats::{NEWEST, OLDEST};
 use crate::support::{Ran, Server, block_lines, blocks, eventually, until};
@@ -150,33 +149,15 @@ async fn a_reader_and_a_worker_pull_results_through_a_durable_consumer() {
     }
 }
 
-#[tokio::test]
-async fn an_operator_takes_a_snapshot_and_restores_it() {
+#[test]
+fn only_an_operator_backs_up_and_restores() {
     let site = Site::with_roles(NEWEST, "");
     site.run("submit", &WORKER, "1").success();
-    let client = site.client(OPERATOR).await;
-    let call = async |verb: &str, body| {
-        ask(&client, &format!("$JS.API.STREAM.{verb}.proofmill_p_rec"), body).await
-    };
-    let (inbox, mut chunks) = (client.new_inbox(), Vec::new());
-    let mut arriving = client.subscribe(inbox.clone()).await.unwrap();
-    let taken = call("SNAPSHOT", json!({ "deliver_subject": inbox })).await;
-    while let Some(chunk) = arriving.next().await.filter(|chunk| !chunk.payload.is_empty()) {
-        if let Some(acknowledgement) = chunk.reply {
-            client.publish(acknowledgement, "".into()).await.unwrap();
-        }
-        chunks.push(chunk.payload);
+    site.run("backup refused", &WORKER, "").failure(2, "only an operator can back up");
+    for words in ["backup saved", "purge --yes", "restore saved"] {
+        site.run(words, &OPERATOR, "").success();
     }
-    call("DELETE", json!({})).await;
-    let restore =
-        call("RESTORE", json!({ "config": taken["config"], "state": taken["state"] })).await;
-    for chunk in chunks.into_iter().chain(["".into()]) {
-        client
-            .request(restore["deliver_subject"].as_str().unwrap().to_owned(), chunk)
-            .await
-            .unwrap();
-    }
-    site.run("submit", &WORKER, "1").failure(0, "skipped 1 duplicate");
+    assert!(site.run("submit", &WORKER, "1").success().stderr.contains("1 duplicate"));
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use serde_json::Value;
+
 use crate::fleet::{Fleet, assert_whole, together};
 use crate::support::nats::{NEWEST, OLDEST};
 use crate::support::project::block_lines;
@@ -59,4 +61,32 @@ fn a_restore_refuses_a_pipeline_that_exists_and_a_backup_that_is_not_whole() {
     run("restore saved").success();
     let _members = fleet.members();
     assert_eq!(blocks(&fleet.ends_with(1)), [1]);
+}
+
+#[test]
+fn a_cancel_during_a_backup_still_covers_the_entry_messages_that_came_before_it() {
+    let fleet = Fleet::on(vec![Server::new()], "");
+    let (project, log) = (&fleet.project, "proofmill_chaos_out");
+    project.run_on("submit", "").success();
+    project.run_on("submit --as-producer", block_lines([1, 2])).success();
+    for words in ["backup early", "cancel --from-block 2", "backup late", "purge --yes"] {
+        project.run(words).success();
+    }
+    // The log is copied after the records.
+    let manifest = |folder| -> Value {
+        serde_json::from_slice(&fs::read(project.path(folder).join("manifest.json")).unwrap())
+            .unwrap()
+    };
+    let (mut early, late, file) = (manifest("early"), manifest("late"), format!("{log}.snapshot"));
+    for (part, name) in [("streams", log), ("files", &file)] {
+        early["r"][part][name] = late["r"][part][name].clone();
+    }
+    project.write("early/manifest.json", early.to_string());
+    fs::copy(project.path("late").join(&file), project.path("early").join(&file)).unwrap();
+
+    project.run("restore early").success();
+    let _members = fleet.members();
+    project.results(1);
+    let again = project.run_on("submit", block_lines([2])).success();
+    assert!(again.stderr.contains("Submitted 1 task"), "{}", again.stderr);
 }

@@ -100,7 +100,7 @@ fn five_hundred_duplicates_do_no_work() {
     });
     fleet.project.results(25);
     publish(10);
-    until("the mailbox to empty", || fleet.stream("in", "none")["messages"] == 0);
+    until("the ingress stream to empty", || fleet.stream("in", "none")["messages"] == 0);
     fleet.ends_with(25);
     fleet.assert_each_ran_once(25);
 }

@@ -88,7 +88,8 @@ fn a_card_is_not_used_while_it_has_memory_faults_or_foreign_processes() {
     rig.explains(1, "other programs hold 9000 MiB");
     let gpu = &rig.run("status --json").success().json()["hosts"][0]["gpus"][0];
     assert!(gpu["health"] != "well" && gpu["reason"].to_string().contains("9000 MiB"), "{gpu}");
-    assert!(rig.run("status").success().stdout.contains("0/3 healthy"));
+    let status = rig.run("status").success().stdout;
+    assert!(status.contains("0/3 healthy") && status.contains("quarantined: "), "{status}");
 
     host.gpus[0].heal();
     assert_eq!(rig.started(1).cards(&host), [0]);

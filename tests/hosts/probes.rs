@@ -50,7 +50,7 @@ pub(crate) fn install(project: &Project, prover: &str) {
 
 /// The same command in a mount namespace whose `/dev` has two cards that no driver answers.
 pub(crate) fn with_gpu_nodes(project: &Project, inner: &Command) -> Command {
-    // Majors 120 to 127 are quarantined for local use, so even a host with GPUs has no driver there.
+    // Majors 120 to 127 are reserved for local use, so even a host with GPUs has no driver there.
     const SCRIPT: &str = r#"
         mount -t tmpfs tmpfs /dev
         mkdir /dev/shm

@@ -142,7 +142,7 @@ fn slices_take_tasks_under_required_and_a_card_that_is_left_out_takes_none() {
 }
 
 #[test]
-fn the_advert_tells_of_the_host_and_ends_with_the_agent() {
+fn the_host_info_tells_of_the_host_and_ends_with_the_agent() {
     let rig = Rig::with_delivery(&[stage("prove", "hardware = 'gpu'")], "lease = '3s'");
     let host = nvml::Host::new(&[T4, RTX_4090]);
     let mut agent = rig.agent(&host, "--name desktop --tag spot --slots 3 --slots-per-gpu 2");
@@ -156,7 +156,7 @@ fn the_advert_tells_of_the_host_and_ends_with_the_agent() {
     assert!(advert["classes"]["sp1"].is_object() && advert["classes"]["gpu-40gb"].is_null());
 
     host.gpus[1].lose();
-    until("the advert shows the lost card", || {
+    until("the host info shows the lost card", || {
         let health = |member: Value| member["offer"]["advert"]["devices"][1]["health"].clone();
         stored_member(&rig).is_some_and(|member| health(member) != advert["devices"][1]["health"])
     });

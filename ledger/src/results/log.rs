@@ -106,6 +106,16 @@ impl ResultLog {
                     }
                 }
             }
+            // A restored log may have an entry that is newer than the restored records.
+            if entry.is_none()
+                && !fits_log(message)
+                && self.records.entry(&StoredResult::at(message.id)).await?.is_none()
+            {
+                match self.store_parts(message).await {
+                    Err(Error::Collected(_)) => {}
+                    stored => stored?,
+                }
+            }
         }
         Ok(())
     }
@@ -139,15 +149,19 @@ impl ResultLog {
         self.records.quarantine().add(Unreadable { id, queue, reason, body, record: None });
     }
 
+    async fn store_parts(&self, message: &Message) -> Result<()> {
+        // A cancel may have had them deleted while this process was stalled.
+        for blob in message.blobs().map(|blob| blob.id).collect::<Vec<_>>() {
+            if self.blobs.gc.is_collected(blob).await? {
+                return Err(Error::Collected(blob));
+            }
+        }
+        StoredResult(message.clone()).put(&self.records, &self.routing.delivery()).await
+    }
+
     async fn log_entry(&self, message: &Message) -> Result<LogEntry> {
         if !fits_log(message) {
-            // A cancel may have had them deleted while this process was stalled.
-            for blob in message.blobs().map(|blob| blob.id).collect::<Vec<_>>() {
-                if self.blobs.gc.is_collected(blob).await? {
-                    return Err(Error::Collected(blob));
-                }
-            }
-            StoredResult(message.clone()).put(&self.records, &self.routing.delivery()).await?;
+            self.store_parts(message).await?;
         }
         let body = OptionFuture::from(body(message).map(|body| self.blobs.read_all(body)));
         Ok(result_entry(message, body.await.transpose()?))

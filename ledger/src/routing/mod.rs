@@ -3,7 +3,6 @@
 mod cancel;
 mod delivery;
 mod route;
-mod rules;
 mod service;
 mod table;
 mod topology;

@@ -2,15 +2,10 @@
 
 use std::fmt;
 
-use proofmill_pipeline::file::{Count, Pipeline, Strategy};
+use proofmill_pipeline::file::{Pipeline, Rules};
 use proofmill_pipeline::task::Id;
 use proofmill_store::{Key, Kind, encode};
 use serde::{Deserialize, Serialize};
-
-use super::rules;
-
-/// The blocks allowed for in a group whose size no setting bounds.
-const OPEN_ENDED: u64 = 1024;
 
 /// A stage or a collector, as far as those who feed it need to know.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -80,7 +75,10 @@ impl Route {
             name: collector.name.clone(),
             inputs: collector.all_inputs().cloned().collect(),
             output: collector.output.clone(),
-            reader: Reader::collector(pipeline, &collector.strategy),
+            reader: {
+                let Rules { fields, reach, text, .. } = Rules::of(pipeline, &collector.strategy);
+                Reader::Collector { fields, reach, rules: text }
+            },
         }))
     }
 }
@@ -89,30 +87,5 @@ impl fmt::Display for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let what = self.rules().unwrap_or("a stage");
         write!(f, "{} -> {what} -> {}", self.inputs.join(", "), self.output)
-    }
-}
-
-impl Reader {
-    fn collector(pipeline: &Pipeline, strategy: &Strategy) -> Self {
-        let (fields, blocks) = match strategy {
-            Strategy::Match { count, group_by, same_block, .. } => {
-                let across = !same_block
-                    && group_by.as_ref().is_some_and(|field| !pipeline.is_block_field(field));
-                let (field, blocks) = match count {
-                    Count::Proposal { field, .. } => (field.as_ref(), OPEN_ENDED),
-                    Count::Total(count) if across => (None, count.get().into()),
-                    Count::PerQueue(counts) if across => {
-                        (None, counts.values().map(|count| u64::from(count.get())).sum())
-                    }
-                    _ => (None, 1),
-                };
-                (group_by.iter().chain(field).cloned().collect(), blocks)
-            }
-            Strategy::Sequential { count, .. } => (Vec::new(), count.get().into()),
-            Strategy::Ordered { .. } | Strategy::Tree { .. } => (Vec::new(), 1),
-            Strategy::Custom { fields, .. } => (fields.clone(), OPEN_ENDED),
-        };
-        let rules = rules::describe(strategy);
-        Self::Collector { fields, reach: blocks.saturating_sub(1), rules }
     }
 }

@@ -8,6 +8,7 @@ mod model;
 mod name;
 mod read;
 mod reader;
+mod rules;
 mod strategy;
 mod units;
 
@@ -17,6 +18,7 @@ pub use fault::{Fault, Faults, Problem, Severity};
 pub use model::{CudaDevices, Delivery, Memlock, Pipeline, Program, Redundancy, Stage};
 pub use name::{check_name, check_queue_name};
 pub use read::parse_classes;
+pub use rules::Rules;
 pub use strategy::{Collector, Count, Merge, Quiet, Strategy};
 pub use units::{format_duration, parse_duration, parse_size};
 

@@ -38,7 +38,7 @@ enum Action {
         #[arg(long)]
         json: bool,
     },
-    /// Show one, with its input and the account of each attempt
+    /// Show one, with its input and each attempt's resource usage and output
     Show {
         /// Its id, or the start of it
         id: String,

@@ -104,7 +104,13 @@ fn host(host: &Host) -> [String; 8] {
 
 fn gpu(host: &Host, gpu: &Gpu) -> [String; 4] {
     let reason = gpu.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
-    let health = gpu.health.replace('_', " ") + &reason;
+    let health = match gpu.health {
+        "well" => "healthy",
+        "set_aside" => "quarantined",
+        other => other,
+    }
+    .to_owned()
+        + &reason;
     [host.name.clone(), gpu.uuid.clone(), or_dash(gpu.name.as_ref()), health]
 }
 

@@ -252,7 +252,7 @@ impl Api {
         self.ask(call, body).await?.map_err(|error| refusal(call, &error))
     }
 
-    /// For a call that async-nats lacks, or makes in another way.
+    /// For a call that async-nats lacks, and for the settings of streams: see [`StreamInfo`].
     pub(crate) async fn ask<T: DeserializeOwned>(
         &self,
         call: &str,

@@ -22,7 +22,7 @@ const IDLE_HEARTBEAT: Duration = Duration::from_secs(1);
 pub(crate) struct Consumer {
     pub subscriber: Subscriber,
     delivered: u64,
-    /// The last message that the leader had for it. Its own server may be a replica that lags.
+    /// The last message that the stream's leader had for it. Its own server may be a replica that lags.
     goal: u64,
     /// Whether it has yielded all that was there when it was opened.
     pub drained: bool,

@@ -81,6 +81,9 @@ fn denied_permission(error: &ServerError) -> Option<String> {
             ": a producer can only run `submit --as-producer`"
         }
         ["$JS", .., "STREAM", "DELETE", _] => ": only an operator can purge a pipeline",
+        ["$JS", .., "STREAM", "SNAPSHOT" | "RESTORE", _] => {
+            ": only an operator can back up and restore"
+        }
         ["$JS", _, "API", ..] => ": check that its role allows the subjects of this domain",
         ["_INBOX", ..] => ": a reader can only run the commands that look",
         _ => "",
