@@ -55,13 +55,8 @@ pub async fn restore(nats: &NatsPipeline, pipeline: Arc<Pipeline>, folder: &Path
     let snapshots = nats.snapshots().await?;
     snapshots.restore(folder).await?;
     let store = Arc::new(NatsStore::open(nats).await?);
-    let connect = |read_only| {
-        Ledger::connect(
-            store.clone(),
-            pipeline.clone(),
-            OpenOptions { read_only, ..OpenOptions::default() },
-        )
-    };
+    let options = |read_only| OpenOptions { read_only, ..OpenOptions::default() };
+    let connect = |read_only| Ledger::connect(store.clone(), pipeline.clone(), options(read_only));
     let in_records = connect(true).await?.routing.latest_forks().await?.latest();
     let ledger = connect(false).await?;
     let records = &ledger.records;
