@@ -92,7 +92,7 @@ fn processes_that_were_away_notice_even_when_others_have_written_past_them() {
     drop(other);
     site.submit([31]);
     [&agent, &follower].iter().for_each(|process| process.signal(Signal::SIGCONT));
-    agent.wait_for_log("it has lost the cancel from block 3");
+    agent.wait_for_log(NOTICED);
     follower.wait_for_log(NOTICED);
     until("the new results", || printed(&follower) == Vec::from_iter(1..=31));
 }
