@@ -58,7 +58,8 @@ async fn clamp_to_ingress(records: &Records, routing: &Routing) -> Result<()> {
     for fork in (1..=routing.topology()?.forks.latest()).rev() {
         let key = Cancel::key(fork);
         let Some(mut cancel) = records.get::<Cancel>(&key).await? else { continue };
-        if cancel.record.ingress_end == 0 {
+        // One that was put back from its notice says nothing of those before it.
+        if cancel.record.ingress_end == 0 && cancel.record.author == key.id {
             continue;
         }
         let end = records.with_retry(|| ingress.end()).await?;
