@@ -62,5 +62,6 @@ pub fn decode<T: DeserializeOwned>(what: impl ToString, bytes: &[u8]) -> Result<
         let (what, found) = (what.to_string(), envelope.v);
         return Err(Error::NewerFormat { what, found, known: FORMAT });
     }
-    serde_json::from_str(envelope.r.map_or("null", RawValue::get)).map_err(damaged)
+    // From bytes again, or each record's decoder would be compiled twice.
+    serde_json::from_slice(envelope.r.map_or("null", RawValue::get).as_bytes()).map_err(damaged)
 }

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use proofmill_pipeline::task::Id;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -22,6 +23,9 @@ use crate::{
 
 /// How many requests one step keeps in flight.
 pub const IN_FLIGHT: usize = 64;
+
+/// Not generic, so that the loop which repeats it is compiled once and not for each type of record.
+type Request<'a, T> = &'a (dyn Fn() -> BoxFuture<'a, Result<T>> + Sync);
 
 /// One pipeline's records. Clones share a store.
 #[derive(Clone)]
@@ -75,7 +79,7 @@ impl Records {
 
     /// Reads a record. One that is quarantined counts as absent, here and in every other read.
     pub async fn get<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<Versioned<T>>> {
-        let Some(entry) = self.fetch(|| self.store().get(key)).await? else { return Ok(None) };
+        let Some(entry) = self.fetch(&|| self.store().get(key)).await? else { return Ok(None) };
         match entry.decode() {
             Err(_) if !self.quarantine().admits(&entry)? => Ok(None),
             decoded => Ok(Some(Versioned { record: decoded?, revision: entry.revision })),
@@ -89,12 +93,12 @@ impl Records {
 
     /// Reads a record, and leaves it in its stored form.
     pub async fn entry(&self, key: &Key) -> Result<Option<Entry>> {
-        self.admit(self.fetch(|| self.store().get(key)).await?)
+        self.admit(self.fetch(&|| self.store().get(key)).await?)
     }
 
     /// Reads the record with this id, of whatever kind.
     pub async fn find(&self, id: Id) -> Result<Option<Entry>> {
-        self.admit(self.fetch(|| self.store().find(id)).await?)
+        self.admit(self.fetch(&|| self.store().find(id)).await?)
     }
 
     /// Writes a record whose id has never been used.
@@ -103,7 +107,7 @@ impl Records {
     /// succeeded unheard. Read before concluding anything.
     pub async fn create(&self, key: &Key, record: &impl Serialize) -> Result<Option<Revision>> {
         let value = self.encode(record);
-        self.write(|| self.store().create(key, value.clone())).await
+        self.write(&|| self.store().create(key, value.clone())).await
     }
 
     /// Replaces a record that is still at `revision`.
@@ -114,12 +118,12 @@ impl Records {
         revision: Revision,
     ) -> Result<Option<Revision>> {
         let value = self.encode(record);
-        self.write(|| self.store().update(key, value.clone(), revision)).await
+        self.write(&|| self.store().update(key, value.clone(), revision)).await
     }
 
     /// Removes a record that is still at `revision`.
     pub async fn remove(&self, key: &Key, revision: Revision) -> Result<Option<Revision>> {
-        self.write(|| self.store().remove(key, revision)).await
+        self.write(&|| self.store().remove(key, revision)).await
     }
 
     /// Removes a record, at whatever revision.
@@ -138,7 +142,7 @@ impl Records {
         lifetime: Option<Duration>,
     ) -> Result<Revision> {
         let value = self.encode(record);
-        self.write(|| self.store().put(key, value.clone(), lifetime)).await
+        self.write(&|| self.store().put(key, value.clone(), lifetime)).await
     }
 
     /// Replays the records that `filters` pick, and then follows them.
@@ -231,10 +235,7 @@ impl Records {
         self.0.guard.warning.warn(cause);
     }
 
-    async fn fetch<F>(&self, read: impl FnMut() -> F) -> Result<Option<Entry>>
-    where
-        F: Future<Output = Result<Option<Entry>>>,
-    {
+    async fn fetch(&self, read: Request<'_, Option<Entry>>) -> Result<Option<Entry>> {
         let entry = self.with_retry(read).await?;
         if let Some(entry) = &entry {
             self.saw_revision(entry.revision);
@@ -243,11 +244,7 @@ impl Records {
         Ok(entry)
     }
 
-    async fn write<T, F>(&self, write: impl FnMut() -> F) -> Result<T>
-    where
-        T: Copy + Into<Option<Revision>>,
-        F: Future<Output = Result<T>>,
-    {
+    async fn write<T: Copy + Into<Option<Revision>>>(&self, write: Request<'_, T>) -> Result<T> {
         let written = self.with_retry(write).await?;
         self.saw_revision(written.into().unwrap_or(0));
         Ok(written)
