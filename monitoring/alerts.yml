@@ -52,6 +52,13 @@ groups:
         annotations:
           summary: "{{ $labels.gpu }} on {{ $labels.instance }} is quarantined: see proofmill status"
 
+      - alert: ProofmillWorkerQuarantined
+        expr: max by (pipeline, host, stage, gpu) (proofmill_worker_quarantined) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.stage }} on {{ $labels.host }} fails what others prove: see proofmill status"
+
       - alert: ProofmillQueuesUnseen
         expr: group by (pipeline) (proofmill_build_info) unless group by (pipeline) (proofmill_chain_lag_blocks)
         for: 5m

@@ -1,31 +1,57 @@
 //! One task from its claim to its result.
 
 use std::pin::pin;
+use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use proofmill_hwprofiles::Gpu;
+use proofmill_ledger::CommitAge;
+use proofmill_ledger::membership::Permits;
 use proofmill_pipeline::file::Stage;
+use proofmill_pipeline::json::escaped;
 use proofmill_pipeline::task::{
     AttemptResult, FailedAttempt, Failure, ResourceUsage, Step, Task, Timestamp,
 };
-use proofmill_store::{Entry, Error, Key, Result, Revision, Versioned};
+use proofmill_scheduler::{SlotId, SlotState};
+use proofmill_scheduler_service::{log_failure, record_step, step_of};
+use proofmill_store::{Backoff, Entry, Error, Key, Result, Revision, Versioned};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use crate::allocator::{JobEnd, RunEnd, Signal};
 use crate::context::{AgentContext, JobEvent};
 use crate::result_writer::ResultWriter;
-use crate::scheduler::{JobEnd, Report, Signal};
-use crate::{Assignment, ProverOutput, RunReport, SlotId, SlotState};
+use crate::runner::{Assignment, ProverOutput, RunReport};
+
+/// The scheduler may see a task end a moment before its permit is given back.
+const PERMIT_WAIT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Attempt<'a> {
     pub context: &'a AgentContext,
     pub key: &'a Key,
+    /// The revision at which it was assigned.
+    pub revision: Revision,
     /// The channel to the attempt whose result goes first. It closes when that has ended.
     pub after: Option<UnboundedSender<Signal>>,
     pub stage: &'a Stage,
     pub copies: u32,
+    /// Whether it tests this worker, so that a failure says nothing of the task.
+    pub trial: bool,
     pub slot: SlotId,
     pub gpus: &'a [Gpu],
+}
+
+/// Hands back or completes a task that names this agent, although it has no attempt at it.
+pub(crate) async fn release(context: &AgentContext, key: &Key) -> Result<JobEnd> {
+    let AgentContext { ledger, me, .. } = context;
+    let mut task = ledger.tasks.change(key, |task| task.hand_back(me)).await?;
+    if let Some(stored) = &task
+        && ledger.commits.complete(key, stored, CommitAge::Unknown).await?
+    {
+        task = None;
+    }
+    Ok(JobEnd { task: key.id, revision: task.map(|task| task.revision), run: None })
 }
 
 impl Attempt<'_> {
@@ -34,23 +60,63 @@ impl Attempt<'_> {
         self,
         seen: Option<Entry>,
         signals: UnboundedReceiver<Signal>,
-    ) -> Result<Report> {
+    ) -> Result<JobEnd> {
+        let AgentContext { ledger, me, .. } = self.context;
+        let Some(limit) = self.stage.max_in_flight else {
+            return self.claim_and_prove(seen, signals).await;
+        };
+        let (deadline, mut backoff) = (Instant::now() + PERMIT_WAIT, Backoff::default());
+        while !Permits::acquire(&ledger.records, self.key, me, limit).await? {
+            if Instant::now() >= deadline {
+                return Ok(JobEnd { task: self.key.id, revision: Some(self.revision), run: None });
+            }
+            backoff.wait().await;
+        }
+        let ended = self.claim_and_prove(seen, signals).await?;
+        Permits::release(&ledger.records, self.key, me).await.map(|()| ended)
+    }
+
+    async fn claim_and_prove(
+        &self,
+        seen: Option<Entry>,
+        signals: UnboundedReceiver<Signal>,
+    ) -> Result<JobEnd> {
         let AgentContext { ledger, me, .. } = self.context;
         let (key, started) = (self.key, Timestamp::now());
-        let untouched = |revision| Ok(Report { task: key.id, revision, end: JobEnd::Untouched });
-        let seen = if seen.is_some() { seen } else { ledger.records.entry(key).await? };
-        let Some(seen) = seen else { return untouched(None) };
-        let task = match ledger.tasks.try_change(&seen, |task| task.claim(me, self.copies)).await? {
-            Some(task) if task.record.holders().contains(me) => task,
-            other => return untouched(Some(other.map_or(seen.revision, |task| task.revision))),
+        let task = match self.claim(seen).await? {
+            Ok(task) => task,
+            Err(revision) => return Ok(JobEnd { task: key.id, revision, run: None }),
         };
-        drop(seen);
         let gpus = self.gpus.iter().map(|gpu| gpu.uuid.clone()).collect();
-        let mut step = Step { gpus, ..self.context.step_of(key, &task.record, &me.host, started) };
-        let (revision, result, slot_state) = self.prove(task, signals, &mut step).await?;
-        (step.ended, step.outcome) = (Timestamp::now(), (&result).into());
-        self.context.record_step(&step);
-        Ok(Report { task: key.id, revision, end: JobEnd::Attempted(result, slot_state) })
+        let mut step = Step { gpus, ..step_of(ledger, key, &task.record, &me.host, started) };
+        let (revision, run) = self.prove(task, signals, &mut step).await?;
+        (step.ended, step.outcome) = (Timestamp::now(), (&run.result).into());
+        record_step(ledger, &step);
+        Ok(JobEnd { task: key.id, revision, run: Some(run) })
+    }
+
+    /// Gives the claimed task, or else the revision that it is known to have reached.
+    async fn claim(
+        &self,
+        seen: Option<Entry>,
+    ) -> Result<Result<Versioned<Task>, Option<Revision>>> {
+        let AgentContext { ledger, me, .. } = self.context;
+        let seen = if seen.is_some() { seen } else { ledger.records.entry(self.key).await? };
+        let Some(seen) = seen else { return Ok(Err(None)) };
+        // A task that has changed since may have failed, and be another worker's to try. Only the
+        // claims of its other copies are expected.
+        let (claim, has_copies) = (|task: &mut Task| task.claim(me, self.copies), self.copies > 1);
+        let mut task = None;
+        if seen.revision == self.revision {
+            task = ledger.tasks.try_change(&seen, claim).await?;
+        }
+        if task.is_none() && has_copies {
+            task = ledger.tasks.change(self.key, claim).await?;
+        }
+        Ok(match task {
+            Some(task) if task.record.holders().contains(me) => Ok(task),
+            other => Err(Some(other.map_or(seen.revision, |task| task.revision))),
+        })
     }
 
     /// Takes a claimed task to its end, and notes its times in `step`.
@@ -59,7 +125,7 @@ impl Attempt<'_> {
         task: Versioned<Task>,
         mut signals: UnboundedReceiver<Signal>,
         step: &mut Step,
-    ) -> Result<(Option<Revision>, AttemptResult<()>, SlotState)> {
+    ) -> Result<(Option<Revision>, RunEnd)> {
         let AgentContext { ledger, runner, .. } = self.context;
         let Self { key, stage, slot, gpus, .. } = *self;
         let (message, attempt) = (&task.record.message, task.record.failed + 1);
@@ -69,7 +135,7 @@ impl Attempt<'_> {
         let assignment =
             Assignment { ledger, stage, task: key.id, message, attempt, slot, gpus, trace };
         let mut running = pin!(runner.run(assignment, stop.clone()));
-        let RunReport { result, usage, slot_state } = tokio::select! {
+        let RunReport { result, usage, slot_state, mut host_fault } = tokio::select! {
             biased;
             run = &mut running => run?,
             signal = self.interruption(&mut signals) => {
@@ -82,15 +148,16 @@ impl Attempt<'_> {
                     Signal::Check | Signal::HandBack => AttemptResult::Stopped,
                 };
                 let (revision, run) = tokio::try_join!(self.give_up(signal), running)?;
-                return Ok((revision, result, run.slot_state));
+                return Ok((revision, RunEnd { result, slot_state: run.slot_state, host_fault: false }));
             }
         };
         (step.ran, step.proving) = (Timestamp::now(), Some(usage.elapsed));
+        let ended = |result, host_fault| RunEnd { result, slot_state, host_fault };
 
         let (failure, retry) = match result {
             AttemptResult::Stopped => {
                 let revision = self.give_up(Signal::HandBack).await?;
-                return Ok((revision, AttemptResult::Stopped, slot_state));
+                return Ok((revision, ended(AttemptResult::Stopped, false)));
             }
             AttemptResult::Failed { failure, retry } => (failure, retry),
             AttemptResult::Proved(output)
@@ -103,17 +170,18 @@ impl Attempt<'_> {
                 match self.store(output, slot_state, task.clone(), step).await {
                     Ok(revision) => {
                         tracing::info!(block, task = %key.id, stage = stage.name, "proved in {:.1?}", usage.elapsed);
-                        return Ok((revision, AttemptResult::Proved(()), slot_state));
+                        return Ok((revision, ended(AttemptResult::Proved(()), false)));
                     }
                     Err(cause @ (Error::Local(_) | Error::Damaged { .. })) => {
+                        host_fault = matches!(cause, Error::Local(_));
                         (Failure::BadOutput(cause.to_string()), true)
                     }
                     Err(error) => return Err(error),
                 }
             }
         };
-        let revision = self.fail(failure.clone(), retry, usage).await?;
-        Ok((revision, AttemptResult::Failed { failure, retry }, slot_state))
+        let revision = self.fail(failure.clone(), retry, usage, host_fault).await?;
+        Ok((revision, ended(AttemptResult::Failed { failure, retry }, host_fault)))
     }
 
     /// Waits for a reason to stop the prover.
@@ -145,7 +213,7 @@ impl Attempt<'_> {
 
     async fn give_up(&self, signal: Signal) -> Result<Option<Revision>> {
         if let Signal::Fail(failure) = signal {
-            return self.fail(failure, true, ResourceUsage::default()).await;
+            return self.fail(failure, true, ResourceUsage::default(), false).await;
         }
         let AgentContext { ledger, me, .. } = self.context;
         let task = ledger.tasks.change(self.key, |task| task.hand_back(me)).await?;
@@ -184,10 +252,30 @@ impl Attempt<'_> {
         failure: Failure,
         retry: bool,
         usage: ResourceUsage,
+        host_fault: bool,
     ) -> Result<Option<Revision>> {
-        let me = &self.context.me;
+        let AgentContext { ledger, me, .. } = self.context;
         let gpus = self.gpus.iter().map(|gpu| gpu.uuid.clone()).collect();
         let attempt = FailedAttempt { host: me.host.clone(), gpus, failure, account: usage };
-        Ok(self.context.record_failure(self.key, me, &attempt, retry).await?.0)
+        let (mut excused, mut recorded) = (false, false);
+        let step = |task: &mut Task| {
+            let delivery = &ledger.routing.delivery();
+            excused = if self.trial {
+                task.hand_back(me)
+            } else {
+                host_fault && task.excuse(me, delivery)
+            };
+            recorded = !excused && task.record_failure(me, &attempt, retry, delivery);
+            excused || recorded
+        };
+        let Some(task) = ledger.tasks.change(self.key, step).await? else { return Ok(None) };
+        if recorded {
+            log_failure(ledger, self.key, &task.record, &attempt);
+        } else if excused {
+            let (block, failure) =
+                (task.record.message.lineage.blocks.first, escaped(&attempt.failure.to_string()));
+            tracing::warn!(block, task = %self.key.id, stage = self.stage.name, "handed back, as the fault is this host's: {failure}");
+        }
+        Ok(Some(task.revision))
     }
 }

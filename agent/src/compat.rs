@@ -5,11 +5,10 @@
 
 use crate::{
     Agent, Assignment, Config, HostInfo, ProverOutput, Provers, RunReport, SlotId, SlotState,
-    TaskRunner, Unschedulable,
+    TaskRunner,
 };
 use async_trait::async_trait;
 use proofmill_ledger::Ledger;
-use proofmill_pipeline::file::{Class, Stage};
 use proofmill_pipeline::task::{AttemptResult, Failure, ResourceUsage};
 use proofmill_store::Result;
 use std::sync::Arc;
@@ -56,7 +55,7 @@ pub trait Runner: Send + Sync + 'static {
 #[async_trait]
 impl Runner for Provers {
     async fn run(&self, assignment: Assignment<'_>, stop: CancellationToken) -> Result<Run> {
-        let RunReport { result, usage, slot_state } =
+        let RunReport { result, usage, slot_state, .. } =
             TaskRunner::run(self, assignment, stop).await?;
         let verdict = match result {
             AttemptResult::Proved(output) => Verdict::Proved(output),
@@ -82,7 +81,7 @@ impl TaskRunner for Adapter {
             Verdict::Failed { failure, retry } => AttemptResult::Failed { failure, retry },
             Verdict::Stopped => AttemptResult::Stopped,
         };
-        Ok(RunReport { result, usage: account, slot_state: leftover })
+        Ok(RunReport { result, usage: account, slot_state: leftover, host_fault: false })
     }
 
     async fn vacate(&self, slot: SlotId) -> SlotState {
@@ -95,13 +94,5 @@ impl Agent {
     #[deprecated(note = "use `start`")]
     pub async fn join(ledger: Ledger, config: Config, runner: Arc<dyn Runner>) -> Result<Self> {
         Self::start(ledger, config, Arc::new(Adapter(runner))).await
-    }
-}
-
-impl HostInfo {
-    #[doc(hidden)]
-    #[deprecated(note = "use `why_unschedulable`")]
-    pub fn misfit(&self, stage: &Stage, class: &Class) -> Option<Unschedulable> {
-        self.why_unschedulable(stage, class)
     }
 }

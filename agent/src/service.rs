@@ -1,33 +1,33 @@
-//! The agent: it feeds the scheduler, and starts what that says.
+//! The agent: it feeds the allocator, and starts what that says.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::OptionFuture;
 use futures_util::{StreamExt, TryFutureExt};
 use proofmill_hwprofiles::Event;
 use proofmill_ledger::Ledger;
 use proofmill_ledger::membership::{Fleet, Membership};
-use proofmill_pipeline::file::Classes;
+use proofmill_pipeline::file::{Classes, Stage};
 use proofmill_pipeline::task::{Holder, Id, Role};
-use proofmill_store::{Error, Key, Result};
+use proofmill_scheduler::{HostInfo, protocol};
+use proofmill_scheduler_service::{AgentPort, Delivered, SchedulerService};
+use proofmill_store::{Error, Filter, Key, Record, Result, WatchCache};
 use proofmill_telemetry::Reporter;
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::attempt::Attempt;
+use crate::allocator::{Action, Allocator, Signal};
+use crate::attempt::{self, Attempt};
 use crate::context::{AgentContext, JobEvent};
-use crate::host_info::HostInfo;
+use crate::drain::DrainOrder;
 use crate::outbox::Outbox;
-use crate::recovery::recover;
+use crate::prefetch::Prefetches;
 use crate::runner::TaskRunner;
-use crate::scheduler::{Action, Scheduler, Signal};
 
-const EVENTS_AT_ONCE: usize = 1024;
 /// How long an agent that is leaving waits for the store. Its lease covers whatever it could not say.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -43,7 +43,7 @@ pub struct Config {
     pub drain_timeout: Duration,
     /// Where finished proofs wait while the ledger is away.
     pub outbox: Option<PathBuf>,
-    /// Whether it slows a stage in which every task fails.
+    /// Whether it slows a worker on which every task fails.
     pub backs_off: bool,
 }
 
@@ -60,10 +60,13 @@ pub struct Shutdown {
 pub struct Agent {
     context: Arc<AgentContext>,
     membership: Membership,
-    scheduler: Scheduler,
+    allocator: Allocator,
     reporter: Reporter,
     drain_timeout: Duration,
     drain: Drain,
+    /// Stops the `setup`s that are under way.
+    stop_preparing: CancellationToken,
+    prefetches: Prefetches,
     jobs: JoinSet<Result<()>>,
     job_events: UnboundedReceiver<JobEvent>,
     attempts: BTreeMap<Id, (Key, UnboundedSender<Signal>)>,
@@ -91,19 +94,23 @@ impl Agent {
             outbox.resend(&ledger).await?;
         }
         let me = Holder { host: name, incarnation: ledger.records.new_id() };
-        let scheduler =
-            Scheduler::new(ledger.pipeline().clone(), classes, host, me.clone(), backs_off);
-        let membership =
-            Membership::join(&ledger, Role::Agent, me.clone(), scheduler.offer()).await?;
+        let (file, asked) = ((ledger.pipeline().clone(), classes), runner.clone());
+        let needs_setup = Box::new(move |stage: &Stage| asked.needs_setup(stage));
+        let mut allocator =
+            Allocator::new(file, (me.clone(), host), needs_setup, backs_off, Instant::now());
+        let offer = allocator.take_offer().unwrap_or_default();
+        let membership = Membership::join(&ledger, Role::Agent, me.clone(), offer).await?;
         let reporter = Reporter::start(&ledger);
         let (events, job_events) = mpsc::unbounded_channel();
         Ok(Self {
             context: Arc::new(AgentContext { ledger, me, runner, outbox, events }),
             membership,
-            scheduler,
+            allocator,
             reporter,
             drain_timeout,
             drain: Drain::No,
+            stop_preparing: CancellationToken::new(),
+            prefetches: Prefetches::default(),
             jobs: JoinSet::new(),
             job_events,
             attempts: BTreeMap::new(),
@@ -117,27 +124,38 @@ impl Agent {
         shutdown: Shutdown,
     ) -> Result<()> {
         let ledger = self.context.ledger.clone();
-        let watch = |scheduler: &Scheduler| {
-            ledger.records.watch(scheduler.filters()).ready_chunks(EVENTS_AT_ONCE)
-        };
-        let mut events = watch(&self.scheduler);
+        let (mut scheduling, AgentPort { reports, mut delivered }) =
+            SchedulerService::start_with_agent(&ledger, &self.membership);
+        let drain_order = Filter::key(DrainOrder::named(&self.context.me.host));
+        let (mut events, mut drain_order) =
+            (ledger.records.watch(vec![drain_order]), WatchCache::default());
+        // A host that is under an order to drain must not take a task before it has read that.
+        let mut knows_orders = false;
         let longest_grace =
             ledger.pipeline().stages.iter().map(|stage| stage.kill_grace).max().unwrap_or_default();
         loop {
             let (now, halting) = (Instant::now(), shutdown.halt.is_cancelled());
             let leaving = halting || shutdown.drain.is_cancelled();
-            self.steer_drain(leaving, halting, now);
+            self.steer_drain(leaving || !drain_order.items().is_empty(), halting, now);
             let deadline = match self.drain {
                 Drain::Until(deadline) => Some(deadline),
                 Drain::HandedBack(at) if leaving => Some(at + longest_grace + SHUTDOWN_TIMEOUT),
                 Drain::HandedBack(_) | Drain::No => None,
             };
-            self.scheduler.actions(now).into_iter().for_each(|action| self.perform(action));
+            self.allocator.actions(now).into_iter().for_each(|action| self.perform(action));
+            self.prefetches.keep_to(self.allocator.next(), &self.context);
+            if let Some(offer) = self.allocator.take_offer() {
+                self.membership.offer(offer);
+            }
+            if let Some(report) = self.allocator.report(now).filter(|_| knows_orders) {
+                // If the service has ended, its error comes next.
+                _ = reports.send(report);
+            }
             let is_overdue = deadline.is_some_and(|deadline| deadline <= now);
-            if leaving && (self.scheduler.is_idle() || is_overdue) {
+            if leaving && (self.allocator.is_idle() || is_overdue) {
                 break;
             }
-            let timer = self.scheduler.next_timer(now).into_iter().chain(deadline).min();
+            let timer = deadline.into_iter().fold(self.allocator.next_timer(now), Instant::min);
             tokio::select! {
                 biased;
                 () = shutdown.halt.cancelled(), if !halting => {}
@@ -146,18 +164,27 @@ impl Agent {
                 // Ahead of the jobs, so that the health of a GPU is known before its slot is filled again.
                 Some(event) = health.recv() => {
                     log_health(&event);
-                    if self.scheduler.on_health(event) {
-                        events = watch(&self.scheduler);
-                    }
-                    self.membership.offer(self.scheduler.offer());
+                    self.allocator.on_health(event, Instant::now());
                 }
                 fleet = self.membership.changed() => self.on_fleet(fleet?),
-                Some(event) = self.job_events.recv() => self.on_job_event(event),
-                Some(ended) = self.jobs.join_next() => ended.map_err(|panic| Error::Local(panic.to_string()))??,
-                Some(events) = events.next() => for event in events {
-                    self.scheduler.observe(&event?, Instant::now())?;
+                error = scheduling.failed() => return Err(error),
+                Some(event) = events.next() => {
+                    drain_order.apply(&event?, |_| Ok(Some(())))?;
+                    knows_orders |= drain_order.is_caught_up();
+                }
+                // Ahead of the jobs too, so that an older block takes the place of a next task in time.
+                Some(delivery) = delivered.recv(), if knows_orders => match delivery {
+                    Delivered::NewScheduler => self.allocator.on_new_scheduler(Instant::now()),
+                    Delivered::Orders(orders) => self.allocator.on_orders(orders, Instant::now()),
                 },
-                Some(()) = OptionFuture::from(timer.map(sleep_until)) => {}
+                Some(event) = self.job_events.recv() => {
+                    self.on_job_event(event);
+                    while let Ok(event) = self.job_events.try_recv() {
+                        self.on_job_event(event);
+                    }
+                }
+                Some(ended) = self.jobs.join_next() => ended.map_err(|panic| Error::Local(panic.to_string()))??,
+                () = sleep_until(timer) => {}
             }
         }
         self.jobs.shutdown().await;
@@ -179,13 +206,17 @@ impl Agent {
     }
 
     fn on_job_event(&mut self, event: JobEvent) {
+        let now = Instant::now();
         match event {
-            JobEvent::Proved(task, slot_state) => self.scheduler.on_proved(task, slot_state),
-            JobEvent::Ended(report) => {
-                self.attempts.remove(&report.task);
-                self.scheduler.on_report(report, Instant::now());
+            JobEvent::Proved(task, slot_state) => self.allocator.on_proved(task, slot_state, now),
+            JobEvent::Ended(end) => {
+                self.attempts.remove(&end.task);
+                self.allocator.on_ended(end, now);
             }
-            JobEvent::Vacated(slot, slot_state) => self.scheduler.release(slot, Some(slot_state)),
+            JobEvent::Prepared(stage, slot, ended) => {
+                self.allocator.on_prepared(stage, slot, ended, now)
+            }
+            JobEvent::Vacated(slot, slot_state) => self.allocator.on_vacated(slot, slot_state, now),
         }
     }
 
@@ -194,16 +225,14 @@ impl Agent {
         let agents = fleet.values().filter(|member| member.role == Role::Agent);
         let first = agents.map(|member| &member.holder.host).min();
         self.reporter.count_tasks(first == Some(&self.context.me.host));
-        self.scheduler.on_fleet(fleet, Instant::now());
     }
 
-    fn steer_drain(&mut self, leaving: bool, halting: bool, now: Instant) {
-        let draining = leaving || self.scheduler.is_told_to_drain();
+    fn steer_drain(&mut self, draining: bool, halting: bool, now: Instant) {
         if draining == matches!(self.drain, Drain::No) {
             self.drain = if draining { Drain::Until(now + self.drain_timeout) } else { Drain::No };
-            self.scheduler.set_draining(draining);
+            self.allocator.set_draining(draining, now);
             self.reporter.set_draining(draining);
-            self.membership.offer(self.scheduler.offer());
+            std::mem::take(&mut self.stop_preparing).cancel();
             let timeout = self.drain_timeout;
             match draining {
                 true => tracing::info!("draining: running proofs have {timeout:?} to finish"),
@@ -212,28 +241,45 @@ impl Agent {
         }
         if matches!(self.drain, Drain::Until(deadline) if halting || deadline <= now) {
             self.drain = Drain::HandedBack(now);
-            self.scheduler.hand_back_all();
+            self.allocator.hand_back_all();
         }
     }
 
     fn perform(&mut self, action: Action) {
         let context = self.context.clone();
         match action {
-            Action::Attempt { key, seen, after, stage, copies, slot, gpus } => {
+            Action::Attempt { assignment, after, stage, slot, gpus } => {
                 let after = after.and_then(|task| Some(self.attempts.get(&task)?.1.clone()));
                 let (sender, signals) = mpsc::unbounded_channel();
-                self.attempts.insert(key.id, (key.clone(), sender));
+                self.attempts.insert(assignment.key.id, (assignment.key.clone(), sender));
+                let prefetch = self.prefetches.take(assignment.key.id);
                 self.spawn(async move {
-                    let stage = &context.ledger.pipeline().stages[stage];
-                    let (context, key, gpus) = (&*context, &key, &gpus);
-                    let attempt = Attempt { context, key, after, stage, copies, slot, gpus };
+                    let protocol::Assignment { ref key, revision, copies, trial, .. } = assignment;
+                    let fetched =
+                        || prefetch.as_ref()?.record().filter(|it| it.revision == revision);
+                    let (seen, stage) = (
+                        assignment.entry().or_else(fetched),
+                        &context.ledger.pipeline().stages[stage],
+                    );
+                    let (context, gpus) = (&*context, &gpus);
+                    let attempt =
+                        Attempt { context, key, revision, after, stage, copies, trial, slot, gpus };
                     attempt.make(seen, signals).await.map(JobEvent::Ended)
                 });
             }
-            Action::Recover { key, recovery } => self.spawn(async move {
-                let report = recover(&context, &key, recovery).await?;
-                Ok(JobEvent::Ended(report))
-            }),
+            Action::Prepare { stage, slot, gpus } => {
+                let stop = self.stop_preparing.clone();
+                self.spawn(async move {
+                    let prepared = &context.ledger.pipeline().stages[stage];
+                    Ok(JobEvent::Prepared(
+                        stage,
+                        slot,
+                        context.runner.prepare(prepared, slot, &gpus, stop).await,
+                    ))
+                });
+            }
+            Action::Release(key) => self
+                .spawn(async move { attempt::release(&context, &key).await.map(JobEvent::Ended) }),
             Action::Vacate(slot) => self.spawn(async move {
                 let slot_state = context.runner.vacate(slot).await;
                 Ok(JobEvent::Vacated(slot, slot_state))

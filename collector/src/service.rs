@@ -10,6 +10,7 @@ use proofmill_ledger::{
 };
 use proofmill_pipeline::file::Collector;
 use proofmill_pipeline::task::{Holder, Id, Role, Task};
+use proofmill_scheduler_service::SchedulerService;
 use proofmill_store::{Error, Event, Filter, Key, Kind, Record, Result};
 use proofmill_telemetry::{LeftOut, Reporter, count_left_out};
 use tokio::task::JoinSet;
@@ -60,6 +61,7 @@ impl Service {
     pub async fn run(mut self, stop: CancellationToken) -> Result<()> {
         let watched = [filters(&self.planners), vec![RoutingTable::filter()]].concat();
         let mut events = self.ledger.records.watch(watched).ready_chunks(EVENTS_AT_ONCE);
+        let mut scheduling = SchedulerService::start(&self.ledger, &self.membership);
         let mut reporter = Reporter::start(&self.ledger);
         reporter.count_tasks(true);
         loop {
@@ -75,6 +77,7 @@ impl Service {
                 biased;
                 () = stop.cancelled() => break,
                 () = reporter.answer() => {}
+                error = scheduling.failed() => return Err(error),
                 fleet = self.membership.changed() => {
                     self.fleet = fleet?;
                     self.share();

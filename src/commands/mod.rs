@@ -23,6 +23,7 @@ mod logs;
 mod manual;
 mod notify;
 mod purge;
+mod release;
 mod results;
 mod run;
 mod source;
@@ -101,6 +102,8 @@ pub(crate) enum Command {
     Cancel(cancel::Args),
     /// Have an agent finish its proofs and take no more
     Drain(drain::Args),
+    /// Take a host's workers out of quarantine
+    Release(release::Args),
     /// Put this pipeline file's routes, rules and [delivery] in force, even an older or shorter one
     Adopt(adopt::Args),
     /// Retire a stage or collector, so that it gets no more messages
@@ -155,6 +158,7 @@ pub(crate) async fn run(command: Command, build: &Build) -> Result<()> {
         Command::Dead(args) => args.run(build).await,
         Command::Cancel(args) => args.run(build).await,
         Command::Drain(args) => args.run(build).await,
+        Command::Release(args) => args.run(build).await,
         Command::Adopt(args) => args.run(build).await,
         Command::Forget(args) => args.run(build).await,
         Command::Purge(args) => args.run(build).await,

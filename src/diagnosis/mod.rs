@@ -7,9 +7,10 @@ mod wait_reason;
 use std::collections::{BTreeMap, BTreeSet};
 
 use proofmill_collector::{Strategies, Wait, disputes};
-use proofmill_ledger::membership::{Member, live_members};
+use proofmill_ledger::membership::{Election, Member, live_election, live_members};
 use proofmill_ledger::{Backlog, Backpressure, Ledger, RoutingTable};
 use proofmill_pipeline::task::{Blocks, ResourceUsage, State, Task};
+use proofmill_scheduler::QuarantinedWorker;
 use proofmill_store::{Key, Record, Result};
 
 pub(crate) use self::finding::{Finding, WaitReason};
@@ -22,9 +23,19 @@ pub(crate) struct Diagnosis {
     /// Whether anything will happen with no new input and no new host.
     pub has_work: bool,
     pub members: Vec<Member>,
+    pub election: Election,
+    pub quarantined: Vec<QuarantinedWorker>,
     /// Without their payloads, attachments and logs.
     pub tasks: Vec<(Key, Task)>,
     pub table: RoutingTable,
+}
+
+/// Says what follows from an election that nobody has won.
+pub(crate) fn without_scheduler(has_agents: bool) -> &'static str {
+    match has_agents {
+        true => "No scheduler is up, so each agent claims tasks for itself.",
+        false => "No scheduler is up.",
+    }
 }
 
 impl Diagnosis {
@@ -44,7 +55,11 @@ pub(crate) async fn diagnose(ledger: &Ledger, strategies: &Strategies) -> Result
     let pressure = ledger.records.get::<Backpressure>(&Backpressure::sole()).await?;
     let pressure = pressure.map(|stored| stored.record).unwrap_or_default();
     let tasks = ledger.tasks.scan(|key, task| Some((key.clone(), without_data(task)))).await?;
-    let fleet = Fleet::new(ledger.pipeline(), &table, &members, &pressure, &tasks);
+    let election = live_election(&ledger.records, &members).await?;
+    let mut quarantined = ledger.records.list::<QuarantinedWorker>().await?;
+    quarantined.retain(|record| members.iter().any(|member| member.holder == record.holder));
+    let fleet =
+        Fleet::new(ledger.pipeline(), &table, &members, &quarantined, pressure.clone(), &tasks);
 
     let (mut findings, mut backlog) = (Vec::new(), Backlog::new(&ledger.routing)?);
     for (key, task) in &tasks {
@@ -72,7 +87,7 @@ pub(crate) async fn diagnose(ledger: &Ledger, strategies: &Strategies) -> Result
     });
     let moving = findings.iter().any(|finding| finding.state.is_moving());
     let has_work = moving || status.has_work || backlog.pressure() != pressure;
-    Ok(Diagnosis { findings, has_work, members, tasks, table })
+    Ok(Diagnosis { findings, has_work, members, election, quarantined, tasks, table })
 }
 
 /// Drops what may be large and tells nothing of a wait.

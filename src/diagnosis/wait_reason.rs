@@ -1,13 +1,14 @@
-//! What one task waits for.
+//! What one task waits for, in words.
 
-use std::collections::BTreeMap;
+use std::time::Instant;
 
-use proofmill_agent::{HostInfo, Unschedulable};
+use proofmill_agent::{HostInfo, Unready, Unschedulable};
 use proofmill_collector::disputes;
 use proofmill_ledger::membership::Member;
 use proofmill_ledger::{Backpressure, RoutingTable};
-use proofmill_pipeline::file::{Pipeline, Stage};
+use proofmill_pipeline::file::{Class, Pipeline, Stage};
 use proofmill_pipeline::task::{Holder, Role, State, Task, Timestamp};
+use proofmill_scheduler::{Explainer, QuarantinedWorker, Wait};
 use proofmill_store::{Key, Kind, NONE};
 use serde::Deserialize;
 
@@ -19,9 +20,7 @@ pub(super) struct Fleet<'a> {
     members: &'a [Member],
     /// The `HostInfo` of an agent of another version may not be readable.
     agents: Vec<(&'a Member, Option<HostInfo>)>,
-    pressure: &'a Backpressure,
-    /// How many tasks of each stage are running.
-    in_flight: BTreeMap<&'a str, u32>,
+    explainer: Explainer,
 }
 
 impl<'a> Fleet<'a> {
@@ -29,17 +28,19 @@ impl<'a> Fleet<'a> {
         pipeline: &'a Pipeline,
         table: &'a RoutingTable,
         members: &'a [Member],
-        pressure: &'a Backpressure,
+        quarantined: &[QuarantinedWorker],
+        pressure: Backpressure,
         tasks: &'a [(Key, Task)],
     ) -> Self {
         let agents = members.iter().filter(|member| member.role == Role::Agent);
         let info = |member: &Member| HostInfo::deserialize(&member.offer.advert).ok();
         let agents = agents.map(|member| (member, info(member))).collect();
-        let mut in_flight = BTreeMap::new();
-        for (key, _) in tasks.iter().filter(|(_, task)| matches!(task.state, State::Running(_))) {
-            *in_flight.entry(key.reader.as_str()).or_default() += 1;
-        }
-        Self { pipeline, table, members, agents, pressure, in_flight }
+        let (now, of_stages) =
+            (Timestamp::now(), tasks.iter().filter(|(key, _)| key.kind == Kind::Task));
+        let aged = of_stages.map(|(key, task)| (key, task, now.since(task.queued)));
+        let explainer =
+            Explainer::new(pipeline, members, quarantined, pressure, aged, Instant::now());
+        Self { pipeline, table, members, agents, explainer }
     }
 
     /// `None` for a collector input that waits with its group.
@@ -56,7 +57,7 @@ impl<'a> Fleet<'a> {
                 (WaitReason::Running, format!("was proved on {}, and is being passed on", by.host))
             }
             (State::Running(holders), _) => self.run(holders, task),
-            (State::Ready { .. }, Some(stage)) => self.wait(stage, &key.lane, task),
+            (State::Ready { .. }, Some(stage)) => self.wait(stage, key, task),
             (State::Ready { .. }, None) => {
                 (WaitReason::Queued, "waits for the hosts whose pipeline file has it".to_owned())
             }
@@ -99,36 +100,57 @@ impl<'a> Fleet<'a> {
         (WaitReason::Running, format!("is in attempt {} on {hosts}{but}", task.failed + 1))
     }
 
-    fn wait(&self, stage: &Stage, lane: &str, task: &Task) -> (WaitReason, String) {
-        let agents = self.agents.iter().map(|(member, _)| member);
-        let mut able = agents.filter(|agent| agent.offer.serves(&stage.name, lane)).peekable();
-        if able.peek().is_none() {
-            return self.unschedulable(stage, if lane == NONE { &stage.hardware } else { lane });
-        }
-        if able.all(|agent| !task.wants_result_from(&agent.holder.host)) {
-            let (has, wants) = (task.accepted.len(), stage.redundancy.accept);
-            let why = format!("waits for another host: it has {has} of {wants} results");
-            return (WaitReason::Unfit, why);
-        }
-        if !self.pressure.admits(&stage.output, task.message.lineage.blocks.first) {
-            return (WaitReason::Held, format!("waits for room in the queue `{}`", stage.output));
-        }
+    fn wait(&self, stage: &Stage, key: &Key, task: &Task) -> (WaitReason, String) {
+        let what = match self.explainer.why(key.id).unwrap_or(Wait::Slot) {
+            Wait::NoHost => {
+                return self.unschedulable(
+                    stage,
+                    if key.lane == NONE { &stage.hardware } else { &key.lane },
+                );
+            }
+            Wait::AnotherResult => {
+                let (has, wants) = (task.accepted.len(), stage.redundancy.accept);
+                return (
+                    WaitReason::Unfit,
+                    format!("waits for another host: it has {has} of {wants} results"),
+                );
+            }
+            Wait::Backpressure => {
+                return (
+                    WaitReason::Held,
+                    format!("waits for room in the queue `{}`", stage.output),
+                );
+            }
+            Wait::GivingUp => {
+                "the scheduler to give it up, or to find a worker at fault".to_owned()
+            }
+            Wait::Backoff(left) => {
+                format!("its retry, which is due in {:.0}s", left.as_secs_f64().ceil())
+            }
+            Wait::MaxInFlight(limit) => {
+                format!("its turn under the stage's max_in_flight of {limit}")
+            }
+            Wait::UntriedWorker => "a free slot on a worker that has not failed it".to_owned(),
+            Wait::Slot => "a free slot".to_owned(),
+        };
         let last = task.history.last().filter(|_| task.failed > 0);
         let after = last.map(|last| {
             format!(", after attempt {} failed on {}: {}", task.failed, last.host, last.failure)
         });
-        let running = self.in_flight.get(stage.name.as_str()).copied().unwrap_or(0);
-        let what = if let State::Ready { backoff } = task.state
-            && !backoff.is_zero()
-            && let Some(left) = backoff.checked_sub(Timestamp::now().since(task.queued))
-        {
-            format!("its retry, which is due in {:.0}s", left.as_secs_f64().ceil())
-        } else if let Some(limit) = stage.max_in_flight.filter(|limit| running >= limit.get()) {
-            format!("its turn under the stage's max_in_flight of {limit}")
-        } else {
-            "a free slot".to_owned()
-        };
         (WaitReason::Queued, format!("waits for {what}{}", after.unwrap_or_default()))
+    }
+
+    /// A host that fits the class and is not ready for the stage. One that soon may be comes first.
+    fn unready(&self, stage: &Stage, class: &Class) -> Option<(&str, Unready)> {
+        let fits = |info: &HostInfo| info.why_unschedulable(stage, class).is_none();
+        let fitting = self.agents.iter().filter(|(_, info)| info.as_ref().is_some_and(fits));
+        let unready = fitting.filter_map(|(member, _)| {
+            Some((
+                &*member.holder.host,
+                Unready::in_advert(&member.offer.advert).remove(&stage.name)?,
+            ))
+        });
+        unready.min_by_key(|(_, unready)| unready.lasting)
     }
 
     /// The nearest that any live host comes to running the class.
@@ -136,6 +158,12 @@ impl<'a> Fleet<'a> {
         let hosts = || self.agents.iter().filter_map(|(_, info)| info.as_ref());
         let class = self.pipeline.classes.get(name);
         let class = class.or_else(|| hosts().find_map(|host| host.classes.get(name)));
+        if let Some((host, Unready { why, lasting, .. })) =
+            class.and_then(|it| self.unready(stage, it))
+        {
+            let state = if lasting { WaitReason::Unfit } else { WaitReason::Queued };
+            return (state, format!("waits for {host} to get ready: {why}"));
+        }
         let nearest = class.and_then(|class| {
             hosts().filter_map(|host| host.why_unschedulable(stage, class)).min()
         });

@@ -4,6 +4,7 @@
 //! the check for a rollback. A [`WatchCache`] keeps what a watch shows. Nothing here knows what a
 //! record means.
 
+mod bus;
 mod cache;
 mod compat;
 mod embedded;
@@ -23,6 +24,7 @@ mod retry;
 mod rollback;
 mod store;
 
+pub use bus::{Bus, Inbox};
 pub use cache::{WatchCache, scan};
 pub use embedded::EmbeddedStore;
 pub use entry::{APPEND_MEMORY, Entry, Event, LogEntry, LogReader, Revision, Watch};

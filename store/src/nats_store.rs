@@ -18,11 +18,12 @@ use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::nats::api::Api;
+use crate::nats::bus::NatsBus;
 use crate::nats::feed::{self, Item, Restart, TOMBSTONE_LIFETIME};
 use crate::nats::streams::{Stream, Streams};
 use crate::nats::{leaf, placement};
 use crate::{
-    Entry, Error, Event, Filter, HistoryStream, IngressStream, Key, Kind, LogEntry, LogReader,
+    Bus, Entry, Error, Event, Filter, HistoryStream, IngressStream, Key, Kind, LogEntry, LogReader,
     NatsPipeline, Result, Revision, Store, Watch,
 };
 
@@ -39,6 +40,7 @@ pub struct NatsStore {
     bulk: Api,
     streams: Streams,
     history: HistoryStream,
+    bus: NatsBus,
     log_floor: AtomicU64,
     _split_watch: Option<AbortOnDropHandle<()>>,
 }
@@ -50,6 +52,7 @@ impl NatsStore {
         let watch = || tokio::spawn(leaf::watch_for_split(api.clone(), streams.records.clone()));
         Ok(Self {
             history: HistoryStream::new(bulk.clone(), &nats.pipeline, &streams.records.name),
+            bus: NatsBus::new(api.clone(), &nats.pipeline.name),
             log_floor: found[0].state.last_sequence.into(),
             _split_watch: (!nats.options.looks).then(watch).map(AbortOnDropHandle::new),
             api,
@@ -227,6 +230,10 @@ impl Store for NatsStore {
         let log = &self.streams.log;
         let stored = self.api.last(&log.name, &self.streams.log_subject(None)).await?;
         Ok(stored.map(|stored| log_entry(log, stored)))
+    }
+
+    fn bus(&self) -> Option<&dyn Bus> {
+        Some(&self.bus)
     }
 
     fn history(&self) -> Option<&HistoryStream> {

@@ -8,7 +8,8 @@ use proofmill_pipeline::file::Delivery;
 use proofmill_pipeline::task::Id;
 
 use crate::{
-    Entry, Filter, HistoryStream, IngressStream, Key, LogEntry, LogReader, Result, Revision, Watch,
+    Bus, Entry, Filter, HistoryStream, IngressStream, Key, LogEntry, LogReader, Result, Revision,
+    Watch,
 };
 
 /// Records with compare-and-set, chunks of blobs, and a log of results.
@@ -91,6 +92,11 @@ pub trait Store: Send + Sync + 'static {
     /// The last notice in the log, if the log can be from a later moment than the records.
     async fn last_notice(&self) -> Result<Option<LogEntry>> {
         Ok(None)
+    }
+
+    /// The bus, if more than one process can use the store.
+    fn bus(&self) -> Option<&dyn Bus> {
+        None
     }
 
     /// Where the history goes, if one is kept.

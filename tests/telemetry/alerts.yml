@@ -82,3 +82,15 @@ tests:
         exp_alerts:
           - exp_labels: {pipeline: unseen, severity: warning}
             exp_annotations: {summary: "No scraped process reports the queues, so their alerts cannot fire: scrape a collector"}
+
+  - interval: 1m
+    input_series:
+      - {series: 'proofmill_worker_quarantined{pipeline="p",host="a",stage="s",gpu="GPU-0",instance="1"}', values: 1x5}
+      - {series: 'proofmill_worker_quarantined{pipeline="p",host="a",stage="s",gpu="GPU-0",instance="2"}', values: 1x5}
+      - {series: 'proofmill_worker_quarantined{pipeline="p",host="brief",stage="s"}', values: 1 stale}
+    alert_rule_test:
+      - alertname: ProofmillWorkerQuarantined
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {pipeline: p, host: a, stage: s, gpu: GPU-0, severity: warning}
+            exp_annotations: {summary: "s on a fails what others prove: see proofmill status"}

@@ -6,10 +6,9 @@ use proofmill_hwprofiles::Gpu;
 use proofmill_ledger::Ledger;
 use proofmill_pipeline::file::Stage;
 use proofmill_pipeline::task::{AttemptResult, Id, Message, ResourceUsage, Trace};
+use proofmill_scheduler::{SlotId, SlotState};
 use proofmill_store::Result;
 use tokio_util::sync::CancellationToken;
-
-use crate::slots::{SlotId, SlotState};
 
 /// Runs provers in an agent's slots.
 #[async_trait]
@@ -19,6 +18,28 @@ pub trait TaskRunner: Send + Sync + 'static {
 
     /// Stops the slot's idle prover, or waits until the processes that were stuck in it are gone.
     async fn vacate(&self, slot: SlotId) -> SlotState;
+
+    /// Whether this host has yet to run the stage's `setup`.
+    fn needs_setup(&self, _stage: &Stage) -> bool {
+        false
+    }
+
+    /// Makes the host ready for a stage, or says why it is not. It is called for a `setup`, and
+    /// after a fault of the host.
+    async fn prepare(
+        &self,
+        _stage: &Stage,
+        _slot: SlotId,
+        _gpus: &[Gpu],
+        _stop: CancellationToken,
+    ) -> (Result<(), String>, SlotState) {
+        (Ok(()), SlotState::Nothing)
+    }
+
+    /// Fetches the input of a task that is likely to run next, and keeps it until this is dropped.
+    async fn prefetch(&self, _ledger: &Ledger, _message: &Message) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// One attempt at one task.
@@ -49,6 +70,8 @@ pub struct RunReport {
     pub usage: ResourceUsage,
     /// What is still in its slot.
     pub slot_state: SlotState,
+    /// Whether a failure was the host's own, such as a full disk. It then costs no attempt.
+    pub host_fault: bool,
 }
 
 /// A prover's result, checked and ready to be stored.

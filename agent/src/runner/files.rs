@@ -11,7 +11,6 @@ use futures_util::TryStreamExt;
 use proofmill_artifacts::Content;
 use proofmill_ledger::Ledger;
 use proofmill_pipeline::json::{self, JsonError, Sink};
-use proofmill_pipeline::task::Failure;
 use proofmill_provers::{Data, Output};
 use proofmill_store::{Error, Result};
 use tokio::io::AsyncWriteExt;
@@ -41,7 +40,7 @@ pub(super) async fn pack(
     output: Output,
     fan_out: bool,
     folder: PathBuf,
-) -> Result<ProverOutput, Failure> {
+) -> Result<ProverOutput, JsonError> {
     let small = output.payload.size().is_ok_and(|size| size <= LARGEST_IN_MEMORY);
     let pack = move || {
         let mut attachments = Vec::new();
@@ -62,10 +61,8 @@ pub(super) async fn pack(
         };
         Ok(ProverOutput { outputs, attachments })
     };
-    let packed: Result<Result<_, JsonError>, _> =
-        if small { Ok(pack()) } else { tokio::task::spawn_blocking(pack).await };
-    let packed = packed.map_err(|panic| Failure::BadOutput(panic.to_string()))?;
-    packed.map_err(|cause| Failure::BadOutput(cause.to_string()))
+    let packed = if small { Ok(pack()) } else { tokio::task::spawn_blocking(pack).await };
+    packed.map_err(|panic| JsonError::Read(io::Error::other(panic)))?
 }
 
 fn content(data: Data) -> io::Result<Content> {

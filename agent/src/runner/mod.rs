@@ -1,7 +1,9 @@
 //! The seam between claiming tasks and proving them.
 
 mod contract;
+mod disk;
 mod files;
+mod inputs;
 mod log_snapshots;
 mod provers;
 

@@ -6,24 +6,27 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use async_trait::async_trait;
 use futures_util::future;
-use proofmill_artifacts::Content;
 use proofmill_hwprofiles::{Gpu, Health, Monitor};
-use proofmill_pipeline::task::{Attachment, AttemptResult, Failure, ResourceUsage, Trace};
+use proofmill_ledger::Ledger;
+use proofmill_pipeline::file::Stage;
+use proofmill_pipeline::json::JsonError;
+use proofmill_pipeline::task::{AttemptResult, Failure, Message, ResourceUsage, Trace};
 use proofmill_provers::{
-    self as provers, Execution, Executor, InvalidName, LogTail, Output, Placement, ProofRequest,
-    Stuck, Worker,
+    self as provers, Execution, Executor, LogTail, Output, Placement, ProofRequest, Stuck, Worker,
 };
+use proofmill_scheduler::{SlotId, SlotState};
 use proofmill_store::{Error, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::{files, log_snapshots};
-use crate::{Assignment, ProverOutput, RunReport, SlotId, SlotState, TaskRunner};
+use super::contract::{Assignment, ProverOutput, RunReport, TaskRunner};
+use super::inputs::{Input, Inputs};
+use super::{disk, files, log_snapshots};
 
 /// Runs each task with an [`Executor`], and keeps resident provers between tasks.
 pub struct Provers {
     executor: Executor,
     monitor: Monitor,
-    staging: PathBuf,
+    inputs: Inputs,
     slots: Mutex<BTreeMap<SlotId, Occupant>>,
 }
 
@@ -38,21 +41,12 @@ struct Occupant {
 impl Provers {
     /// Large payloads pass through nameless files in the folder `staging`.
     pub fn new(executor: Executor, monitor: Monitor, staging: PathBuf) -> Self {
-        Self { executor, monitor, staging, slots: Mutex::default() }
+        Self { executor, monitor, inputs: Inputs::new(staging), slots: Mutex::default() }
     }
 
     async fn request(&self, assignment: &Assignment<'_>) -> Result<ProofRequest> {
         let &Assignment { ledger, task, message, attempt, .. } = assignment;
-        let unfit = |cause: String| Error::Damaged { what: "the message".to_owned(), cause };
-        let payload =
-            message.payload.as_ref().ok_or_else(|| unfit("it has no payload".to_owned()))?;
-        let input = files::fetch(ledger, payload.into(), &self.staging).await?;
-        let mut attachments = BTreeMap::new();
-        for Attachment { name, blob } in &message.attachments {
-            let name = name.parse().map_err(|cause: InvalidName| unfit(cause.to_string()))?;
-            let content = Content::Stored(blob.clone());
-            attachments.insert(name, files::fetch(ledger, content, &self.staging).await?);
-        }
+        let Input { payload: input, attachments, .. } = self.inputs.take(ledger, message).await?;
         let span = task.nth(attempt.into()).as_u128() as u64;
         let untraced = Trace { id: message.lineage.origin.as_u128(), span, sampled: false };
         let traceparent = Some(assignment.trace.unwrap_or(untraced).to_string());
@@ -60,26 +54,79 @@ impl Provers {
         Ok(ProofRequest { task, block, attempt, traceparent, input, attachments })
     }
 
+    /// Runs the prover once.
+    async fn execute(
+        &self,
+        assignment: &Assignment<'_>,
+        stop: CancellationToken,
+    ) -> Result<RunReport> {
+        let (slot, (warm, _)) = (assignment.slot, self.enter(assignment.slot, assignment.gpus));
+        let unstarted = |result, warm, host_fault| {
+            let (usage, slot_state) = (ResourceUsage::default(), self.settle(slot, warm, None));
+            Ok(RunReport { result, usage, slot_state, host_fault })
+        };
+        let request = match stop.run_until_cancelled(self.request(assignment)).await {
+            Some(Ok(request)) => request,
+            None => return unstarted(AttemptResult::Stopped, warm, false),
+            Some(Err(error)) if error.is_rollback() => return Err(error),
+            Some(Err(Error::Local(cause))) => {
+                return unstarted(Failure::Start(cause).into(), warm, true);
+            }
+            Some(Err(cause @ (Error::Damaged { .. } | Error::Collected(_)))) => {
+                return unstarted(Failure::BadInput(cause.to_string()).into(), warm, false);
+            }
+            Some(Err(error)) => return Err(error),
+        };
+        let (placement, log_tail) = (placement(assignment.gpus), LogTail::default());
+        let executor = self.executor.with_log_tail(log_tail.clone());
+        let proving = executor.execute(assignment.stage, &placement, request, warm, stop);
+        let Execution { result, usage, warm, stuck, .. } =
+            log_snapshots::during(assignment, executor.agent(), &log_tail, proving).await;
+        let slot_state = self.settle(slot, warm, stuck);
+        let (result, host_fault) = self.check(assignment, result).await;
+        Ok(RunReport { result, usage, slot_state, host_fault })
+    }
+
+    /// Checks an output, or looks for the cause of a failure. Says whether that is the host.
     async fn check(
         &self,
         assignment: &Assignment<'_>,
         result: AttemptResult<Output>,
-    ) -> AttemptResult<ProverOutput> {
-        match result {
+    ) -> (AttemptResult<ProverOutput>, bool) {
+        let (failure, retry) = match result {
             AttemptResult::Proved(output) => {
-                match files::pack(output, assignment.stage.fan_out, self.staging.clone()).await {
-                    Ok(output) => AttemptResult::Proved(output),
-                    Err(failure) => failure.into(),
+                let staging = self.inputs.staging.clone();
+                match files::pack(output, assignment.stage.fan_out, staging).await {
+                    Ok(output) => return (AttemptResult::Proved(output), false),
+                    Err(cause @ JsonError::Write(_)) => {
+                        return (Failure::BadOutput(cause.to_string()).into(), true);
+                    }
+                    Err(cause) => (Failure::BadOutput(cause.to_string()), true),
                 }
             }
-            // A prover often dies of a bad GPU before the monitor's next look at it.
-            AttemptResult::Failed { failure, retry } => match self.gpu_fault(assignment.gpus).await
-            {
-                Some(fault) => Failure::GpuFault(fault).into(),
-                None => AttemptResult::Failed { failure, retry },
-            },
-            AttemptResult::Stopped => AttemptResult::Stopped,
+            AttemptResult::Failed { failure, retry } => (failure, retry),
+            AttemptResult::Stopped => return (AttemptResult::Stopped, false),
+        };
+        // A prover often dies of a bad GPU before the monitor's next look at it.
+        if let Some(fault) = self.gpu_fault(assignment.gpus).await {
+            return (Failure::GpuFault(fault).into(), false);
         }
+        let host_fault = match failure {
+            Failure::Start(_) => self.check_host(assignment.stage).await.is_err(),
+            _ => disk::check(&self.inputs.staging).await.is_err(),
+        };
+        (AttemptResult::Failed { failure, retry }, host_fault)
+    }
+
+    async fn check_host(&self, stage: &Stage) -> Result<(), String> {
+        disk::check(&self.inputs.staging).await?;
+        self.executor.check(stage).await.map_err(|cause| cause.to_string())
+    }
+
+    /// Whether the slot's resident prover failed the last task that it had.
+    fn is_in_doubt(&self, slot: SlotId) -> bool {
+        let slots = self.slots();
+        slots.get(&slot).and_then(|it| it.warm.as_ref()).is_some_and(Worker::failed_last_task)
     }
 
     async fn gpu_fault(&self, gpus: &[Gpu]) -> Option<String> {
@@ -129,35 +176,45 @@ impl Provers {
 #[async_trait]
 impl TaskRunner for Provers {
     async fn run(&self, assignment: Assignment<'_>, stop: CancellationToken) -> Result<RunReport> {
-        let (slot, (warm, _)) = (assignment.slot, self.enter(assignment.slot, assignment.gpus));
-        let unstarted = |result, warm| {
-            let slot_state = self.settle(slot, warm, None);
-            Ok(RunReport { result, usage: ResourceUsage::default(), slot_state })
+        let is_in_doubt = self.is_in_doubt(assignment.slot);
+        let report = self.execute(&assignment, stop.clone()).await?;
+        let has_failed =
+            matches!(report.result, AttemptResult::Failed { .. }) && !report.host_fault;
+        if !(is_in_doubt && has_failed && report.slot_state == SlotState::Warm) {
+            return Ok(report);
+        }
+        // One CUDA error can spoil a process for good, so only the failure of a new one counts.
+        tracing::warn!(
+            stage = assignment.stage.name,
+            "replacing a prover that has failed twice in a row"
+        );
+        match self.vacate(assignment.slot).await {
+            SlotState::Nothing => self.execute(&assignment, stop).await,
+            slot_state => Ok(RunReport { slot_state, ..report }),
+        }
+    }
+
+    fn needs_setup(&self, stage: &Stage) -> bool {
+        self.executor.needs_setup(stage)
+    }
+
+    async fn prepare(
+        &self,
+        stage: &Stage,
+        slot: SlotId,
+        gpus: &[Gpu],
+        stop: CancellationToken,
+    ) -> (Result<(), String>, SlotState) {
+        let (warm, _) = self.enter(slot, gpus);
+        let (result, stuck) = match self.check_host(stage).await {
+            Ok(()) => self.executor.set_up(stage, &placement(gpus), stop).await,
+            Err(why) => (Err(why), None),
         };
-        let request = match stop.run_until_cancelled(self.request(&assignment)).await {
-            Some(Ok(request)) => request,
-            None => return unstarted(AttemptResult::Stopped, warm),
-            Some(Err(Error::Local(cause))) => return unstarted(Failure::Start(cause).into(), warm),
-            Some(Err(cause @ (Error::Damaged { .. } | Error::Collected(_)))) => {
-                return unstarted(Failure::BadInput(cause.to_string()).into(), warm);
-            }
-            Some(Err(error)) => return Err(error),
-        };
-        let gpus = assignment.gpus.iter().cloned();
-        let gpus = gpus.map(|Gpu { uuid, nodes, numa_node, index, .. }| provers::Gpu {
-            uuid,
-            nodes,
-            numa_node,
-            index,
-        });
-        let placement = Placement { gpus: gpus.collect() };
-        let log_tail = LogTail::default();
-        let executor = self.executor.with_log_tail(log_tail.clone());
-        let proving = executor.execute(assignment.stage, &placement, request, warm, stop);
-        let Execution { result, usage, warm, stuck, .. } =
-            log_snapshots::during(&assignment, executor.agent(), &log_tail, proving).await;
-        let slot_state = self.settle(slot, warm, stuck);
-        Ok(RunReport { result: self.check(&assignment, result).await, usage, slot_state })
+        (result, self.settle(slot, warm, stuck))
+    }
+
+    async fn prefetch(&self, ledger: &Ledger, message: &Message) -> Result<()> {
+        self.inputs.prefetch(ledger, message).await
     }
 
     async fn vacate(&self, slot: SlotId) -> SlotState {
@@ -174,4 +231,10 @@ impl TaskRunner for Provers {
         };
         self.settle(slot, None, stuck)
     }
+}
+
+fn placement(gpus: &[Gpu]) -> Placement {
+    let gpu =
+        |Gpu { uuid, nodes, numa_node, index, .. }| provers::Gpu { uuid, nodes, numa_node, index };
+    Placement { gpus: gpus.iter().cloned().map(gpu).collect() }
 }

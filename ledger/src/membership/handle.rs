@@ -6,16 +6,37 @@ use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::heartbeater::Heartbeater;
-use super::{Fleet, Member, Offer, Process};
+use super::{Candidacy, Election, Fleet, Member, Offer, Process};
 use crate::Ledger;
 
 /// A place in the fleet. It heartbeats until it is dropped.
 pub struct Membership {
     records: Records,
     me: Member,
-    offer: watch::Sender<Offer>,
-    fleet: watch::Receiver<Fleet>,
+    offer: watch::Sender<(Offer, Candidacy)>,
+    fleet: watch::Receiver<(Fleet, Election)>,
     task: AbortOnDropHandle<Error>,
+}
+
+/// A member's part in the election of the scheduler.
+pub struct Candidate {
+    offer: watch::Sender<(Offer, Candidacy)>,
+    fleet: watch::Receiver<(Fleet, Election)>,
+}
+
+impl Candidate {
+    /// Tells the fleet whether this member can be the scheduler.
+    pub fn stand(&self, new: Candidacy) {
+        self.offer.send_if_modified(|(_, current)| std::mem::replace(current, new) != new);
+    }
+
+    /// Waits for the members to change, and for ever once the membership is over. Safe to cancel.
+    pub async fn changed(&mut self) -> (Fleet, Election) {
+        match self.fleet.changed().await {
+            Ok(()) => self.fleet.borrow_and_update().clone(),
+            Err(_) => std::future::pending().await,
+        }
+    }
 }
 
 impl Membership {
@@ -29,8 +50,8 @@ impl Membership {
             offer,
             process: Process::own(),
         };
-        let (offer, offers) = watch::channel(me.offer.clone());
-        let (fleets, fleet) = watch::channel(Fleet::default());
+        let (offer, offers) = watch::channel((me.offer.clone(), Candidacy::None));
+        let (fleets, fleet) = watch::channel(Default::default());
         let heartbeater = Heartbeater::register(ledger.clone(), me.clone(), offers, fleets).await?;
         let task = AbortOnDropHandle::new(tokio::spawn(heartbeater.run()));
         Ok(Self { records: ledger.records.clone(), me, offer, fleet, task })
@@ -43,13 +64,18 @@ impl Membership {
 
     /// Tells the fleet what this member can now do.
     pub fn offer(&self, offer: Offer) {
-        self.offer.send_if_modified(|current| std::mem::replace(current, offer) != *current);
+        self.offer.send_if_modified(|(current, _)| std::mem::replace(current, offer) != *current);
+    }
+
+    /// Its part in the election. Take it before the first call of [`Self::changed`].
+    pub fn candidate(&self) -> Candidate {
+        Candidate { offer: self.offer.clone(), fleet: self.fleet.clone() }
     }
 
     /// Waits for the members to change. After an error the membership is over. Safe to cancel.
     pub async fn changed(&mut self) -> Result<Fleet> {
         match self.fleet.changed().await {
-            Ok(()) => Ok(self.fleet.borrow_and_update().clone()),
+            Ok(()) => Ok(self.fleet.borrow_and_update().0.clone()),
             Err(_) => {
                 Err((&mut self.task).await.unwrap_or_else(|panic| Error::Local(panic.to_string())))
             }

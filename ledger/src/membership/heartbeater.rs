@@ -14,9 +14,10 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::election::{Candidacy, Election};
 use super::failure_detector::{FailureDetector, Scope};
 use super::leader::lead;
-use super::member::{Fleet, Heartbeat, Member, Offer, register_types};
+use super::member::{Fleet, Heartbeat, Member, Offer, StoredMember, register_types};
 use super::name::is_name_taken;
 use crate::ledger::Ledger;
 
@@ -30,9 +31,9 @@ pub(super) struct Heartbeater {
     me: Member,
     /// The revision at which `me` was last written.
     registered: Revision,
-    offers: watch::Receiver<Offer>,
-    fleet: watch::Sender<Fleet>,
-    members: WatchCache<Versioned<Member>>,
+    offers: watch::Receiver<(Offer, Candidacy)>,
+    fleet: watch::Sender<(Fleet, Election)>,
+    members: WatchCache<Versioned<StoredMember>>,
     detector: FailureDetector,
     serial: u64,
     sent: VecDeque<(u64, Instant)>,
@@ -44,8 +45,8 @@ impl Heartbeater {
     pub(super) async fn register(
         ledger: Ledger,
         me: Member,
-        offers: watch::Receiver<Offer>,
-        fleet: watch::Sender<Fleet>,
+        offers: watch::Receiver<(Offer, Candidacy)>,
+        fleet: watch::Sender<(Fleet, Election)>,
     ) -> Result<Self> {
         register_types(&ledger.records);
         if is_name_taken(&ledger.records, &me).await? {
@@ -97,10 +98,7 @@ impl Heartbeater {
                     self.on_beat(&entry).await?;
                 },
                 () = sleep_until(due) => self.beat().await?,
-                Ok(()) = self.offers.changed() => {
-                    self.me.offer = self.offers.borrow_and_update().clone();
-                    self.register_again().await?;
-                }
+                Ok(()) = self.offers.changed() => self.register_again().await?,
                 Some(ended) = OptionFuture::from(self.leader.as_mut()) => {
                     return ended.unwrap_or_else(|panic| Err(Error::Local(panic.to_string())));
                 }
@@ -156,9 +154,10 @@ impl Heartbeater {
     /// One try only: a verdict must not wait out an outage and then be applied.
     async fn remove_dead(&mut self, beat: Id) -> Result<()> {
         let mut members = self.members.items().values();
-        let dead = members.find(|member| member.record.heartbeat_key().id == beat);
+        let dead = members.find(|member| member.record.member.heartbeat_key().id == beat);
         let Some(dead) = dead else { return Ok(()) };
-        let (Member { holder, role, lease, .. }, key) = (&dead.record, dead.record.key());
+        let (Member { holder, role, lease, .. }, key) =
+            (&dead.record.member, dead.record.member.key());
         let removal = async {
             // A watch that lags skips heartbeats that have been overwritten. The store has the last.
             let last = self.records.store().get(&Heartbeat::at(beat)).await?;
@@ -182,21 +181,21 @@ impl Heartbeater {
     async fn on_member(&mut self, event: Event) -> Result<()> {
         let own = self.me.key().id;
         let changes = self.members.apply(&event, |entry| {
-            let mut member = entry.decode::<Member>()?;
+            let mut record = entry.decode::<StoredMember>()?;
             let is_rewritten = entry.key.id == own && entry.revision > self.registered;
-            if is_rewritten && member.holder != self.me.holder {
+            if is_rewritten && record.member.holder != self.me.holder {
                 return Err(name_taken(&self.me));
             }
-            member.offer.advert.take();
-            Ok(Some(Versioned { record: member, revision: entry.revision }))
+            record.member.offer.advert.take();
+            Ok(Some(Versioned { record, revision: entry.revision }))
         })?;
         for (id, before) in changes {
             match (before, self.members.items().get(&id)) {
                 (Some(before), Some(now)) if before.revision == now.revision => {}
-                (_, Some(Versioned { record: member, .. })) => {
+                (_, Some(Versioned { record: StoredMember { member, .. }, .. })) => {
                     self.detector.joined(member.heartbeat_key().id, member.lease, Instant::now())
                 }
-                (Some(before), None) => self.detector.left(before.record.heartbeat_key().id),
+                (Some(before), None) => self.detector.left(before.record.member.heartbeat_key().id),
                 (None, None) => {}
             }
         }
@@ -210,27 +209,30 @@ impl Heartbeater {
     }
 
     async fn register_again(&mut self) -> Result<()> {
-        let key = self.me.key();
-        match self.records.read::<Member>(&key).await? {
-            Some(stored) if stored == self.me => return Ok(()),
-            Some(stored) if stored.holder != self.me.holder => return Err(name_taken(&self.me)),
+        let (key, (offer, candidacy)) = (self.me.key(), self.offers.borrow_and_update().clone());
+        let me = StoredMember { member: Member { offer, ..self.me.clone() }, candidacy };
+        match self.records.read::<StoredMember>(&key).await? {
+            Some(stored) if stored == me => return Ok(()),
+            Some(it) if it.member.holder != self.me.holder => return Err(name_taken(&self.me)),
             Some(_) => {}
             None => tracing::warn!("this {} was taken for dead, and joins again", self.me.role),
         }
-        self.registered = self.records.put(&key, &self.me, None).await?;
+        self.registered = self.records.put(&key, &me, None).await?;
         Ok(())
     }
 
     fn publish(&mut self) {
+        let members = self.members.items();
+        let election = Election::among(members.values().map(|it| it.record.ballot()));
         let fleet: BTreeMap<_, _> =
-            self.members.items().iter().map(|(&id, member)| (id, member.record.clone())).collect();
+            members.iter().map(|(&id, it)| (id, it.record.member.clone())).collect();
         let first = fleet.values().min_by_key(|member| member.role);
         if first.is_none_or(|first| first.holder != self.me.holder) {
             self.leader = None;
         } else if self.leader.is_none() {
             self.leader = Some(AbortOnDropHandle::new(tokio::spawn(lead(self.ledger.clone()))));
         }
-        self.fleet.send_replace(fleet.into());
+        self.fleet.send_replace((fleet.into(), election));
     }
 }
 

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use proofmill_pipeline::task::{Holder, Id, Role};
-use proofmill_store::{Key, Kind, Record, Records, Result};
+use proofmill_store::{Key, Kind, Record, Records, Result, scan};
 use serde::{Deserialize, Serialize};
 
+use super::election::{Candidacy, Election};
 use super::process::Process;
 
 /// What a member can do at present.
@@ -67,6 +68,21 @@ impl Member {
     }
 }
 
+/// A member as it is stored. The first release reads it as a [`Member`].
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct StoredMember {
+    #[serde(flatten)]
+    pub member: Member,
+    #[serde(default)]
+    pub candidacy: Candidacy,
+}
+
+impl StoredMember {
+    pub(super) fn ballot(&self) -> (Role, &Holder, Candidacy) {
+        (self.member.role, &self.member.holder, self.candidacy)
+    }
+}
+
 /// The members, without what they tell operators, by the ids of their records.
 pub type Fleet = Arc<BTreeMap<Id, Member>>;
 
@@ -104,6 +120,16 @@ pub async fn live_members(records: &Records) -> Result<Vec<Member>> {
     Ok(members)
 }
 
+/// Who of `live` is the scheduler.
+pub async fn live_election(records: &Records, live: &[Member]) -> Result<Election> {
+    let stored = scan(records.watch(vec![Member::filter()]), |entry| {
+        Ok(Some((entry.key.id, entry.decode::<StoredMember>()?)))
+    });
+    let mut stored: BTreeMap<_, _> = stored.await?.into_iter().collect();
+    stored.retain(|_, it| live.iter().any(|member| member.holder == it.member.holder));
+    Ok(Election::among(stored.values().map(StoredMember::ballot)))
+}
+
 /// Ends the leases of every member. Only for the sole user of a store, before it starts work.
 pub async fn forget_members(records: &Records) -> Result<()> {
     for member in records.list::<Member>().await? {
@@ -113,6 +139,6 @@ pub async fn forget_members(records: &Records) -> Result<()> {
 }
 
 pub(super) fn register_types(records: &Records) {
-    records.quarantine().register::<Member>();
+    records.quarantine().register_as::<StoredMember>(Member::filter());
     records.quarantine().register::<Heartbeat>();
 }

@@ -13,6 +13,9 @@ use sha2::{Digest, Sha256};
 pub struct Id([u8; 16]);
 
 impl Id {
+    /// Sorts before every other id.
+    pub const MIN: Self = Self([0; 16]);
+
     /// The root of the ids that serve one purpose.
     pub fn named(purpose: &str) -> Self {
         Self([0; 16]).with(purpose)

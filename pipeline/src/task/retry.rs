@@ -13,6 +13,11 @@ pub(super) fn backoff(failure: &Failure, failed: u32, delivery: &Delivery) -> Du
         // The lease was wait enough.
         return Duration::ZERO;
     }
-    let doubled = delivery.retry_backoff.saturating_mul(2u32.saturating_pow(failed - 1));
-    doubled.min(LONGEST_BACKOFF.max(delivery.retry_backoff))
+    doubled(failed, delivery)
+}
+
+/// The `nth` pause, from 1.
+pub(super) fn doubled(nth: u32, delivery: &Delivery) -> Duration {
+    let pause = delivery.retry_backoff.saturating_mul(2u32.saturating_pow(nth - 1));
+    pause.min(LONGEST_BACKOFF.max(delivery.retry_backoff))
 }

@@ -15,10 +15,13 @@ use super::{
 };
 use crate::file::Delivery;
 
-/// The failed attempts that a task keeps in its history.
-const HISTORY: usize = 20;
+/// The failed attempts that a task keeps in its history, and the latest that keep their output.
+const HISTORY: usize = 256;
+const HISTORY_WITH_OUTPUT: usize = 20;
 /// An input that breaks GPUs must not go on to break them all.
 const FREE_GPU_FAULTS: u32 = 5;
+/// With their pauses, a quarter of an hour. By then it is the input that no host has room for.
+const FREE_HOST_FAULTS: u32 = 20;
 
 /// A message on its way through one stage or collector.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -39,7 +42,7 @@ pub struct Task {
     /// How many attempts have failed.
     #[serde(default)]
     pub failed: u32,
-    /// How many runs have been handed back because their GPU went bad.
+    /// How many runs have been handed back because their GPU or their host went bad.
     #[serde(default)]
     pub gpu_faults: u32,
     /// The latest failed attempts, oldest first.
@@ -186,9 +189,21 @@ impl Task {
         true
     }
 
-    /// Ends `holder`'s run as a failure. While a copy runs elsewhere, the task stays running.
-    /// A fault of the GPU uses no attempt.
+    /// As [`Self::record_failure`], but the task is dead once it has had `max_attempts`.
     pub fn fail(
+        &mut self,
+        holder: &Holder,
+        attempt: &FailedAttempt,
+        retry: bool,
+        delivery: &Delivery,
+    ) -> bool {
+        let retry = retry && self.failed.saturating_add(1) < delivery.max_attempts;
+        self.record_failure(holder, attempt, retry, delivery)
+    }
+
+    /// Ends `holder`'s run as a failure, and leaves it to the scheduler to count the attempts.
+    /// While a copy runs elsewhere, the task stays running. A fault of the GPU uses no attempt.
+    pub fn record_failure(
         &mut self,
         holder: &Holder,
         attempt: &FailedAttempt,
@@ -203,18 +218,42 @@ impl Task {
             return true;
         }
         self.failed = self.failed.saturating_add(1);
-        if self.history.len() == HISTORY {
+        if self.history.len() >= HISTORY {
             self.history.remove(0);
         }
         self.history.push(attempt.clone());
+        if let Some(old) = self.history.iter_mut().nth_back(HISTORY_WITH_OUTPUT) {
+            old.account.output_tail = String::new();
+        }
         if self.holders().is_empty() {
-            self.state = if !retry || self.failed >= delivery.max_attempts {
-                State::Dead(attempt.failure.to_string())
-            } else {
-                State::Ready { backoff: retry::backoff(&attempt.failure, self.failed, delivery) }
+            let failed = self.failed.min(delivery.max_attempts).max(1);
+            self.state = match retry {
+                true => {
+                    State::Ready { backoff: retry::backoff(&attempt.failure, failed, delivery) }
+                }
+                false => State::Dead(attempt.failure.to_string()),
             };
         }
         true
+    }
+
+    /// Ends `holder`'s run for a fault of its host, with no attempt used, unless the task has met
+    /// too many. From the second on it pauses, so that it does not hold up all others.
+    pub fn excuse(&mut self, holder: &Holder, delivery: &Delivery) -> bool {
+        if self.gpu_faults >= FREE_HOST_FAULTS || !self.hand_back(holder) {
+            return false;
+        }
+        if self.gpu_faults > 0 && self.holders().is_empty() {
+            self.state = State::Ready { backoff: retry::doubled(self.gpu_faults, delivery) };
+        }
+        self.gpu_faults += 1;
+        true
+    }
+
+    /// Makes a waiting task dead of its last failure.
+    pub fn give_up(&mut self) -> bool {
+        let last = self.history.last().filter(|_| matches!(self.state, State::Ready { .. }));
+        last.map(|last| self.state = State::Dead(last.failure.to_string())).is_some()
     }
 
     /// Whether a result from `host` would count. It does even if the lease lapsed or the task died.

@@ -6,12 +6,13 @@ mod setup;
 use std::path::PathBuf;
 
 use proofmill_pipeline::file::Stage;
-use proofmill_pipeline::task::AttemptResult;
+use proofmill_pipeline::json::printable;
+use proofmill_pipeline::task::{AttemptResult, Failure};
 use proofmill_sandbox::{Command, Host};
 use tokio_util::sync::CancellationToken;
 
 use crate::process::{Launch, Launcher};
-use crate::{Execution, LogTail, Placement, ProofRequest, Worker, WorkerId, resident};
+use crate::{Data, Execution, LogTail, Placement, ProofRequest, Stuck, Worker, WorkerId, resident};
 
 /// Runs the provers of one pipeline on one host. It keeps no state between requests.
 #[derive(Clone, Debug)]
@@ -68,6 +69,34 @@ impl Executor {
     /// The stage's lasting `HOME` on this host.
     pub fn home(&self, stage: &Stage) -> PathBuf {
         self.0.home(stage)
+    }
+
+    /// Whether this host has yet to run the stage's `setup`.
+    pub fn needs_setup(&self, stage: &Stage) -> bool {
+        setup::is_needed(&self.0, stage)
+    }
+
+    /// Runs the stage's `setup`, if this host has yet to. The error ends with its last line of output.
+    pub async fn set_up(
+        &self,
+        stage: &Stage,
+        placement: &Placement,
+        stop: CancellationToken,
+    ) -> (Result<(), String>, Option<Stuck>) {
+        let (task, block, traceparent, attachments) = Default::default();
+        let input = Data::Memory(Default::default());
+        let no_task = ProofRequest { task, block, attempt: 1, traceparent, input, attachments };
+        let launch = Launch::new(&self.0, stage, placement, no_task, stop);
+        let Err(Execution { result, usage, stuck, .. }) = setup::ensure(&launch).await else {
+            return (Ok(()), None);
+        };
+        let why = match result {
+            AttemptResult::Failed { failure: Failure::Start(why), .. } => why,
+            AttemptResult::Failed { failure, .. } => failure.to_string(),
+            _ => "its setup was stopped".to_owned(),
+        };
+        let said = usage.output_tail.lines().rfind(|line| !line.trim().is_empty());
+        (Err(said.map_or(why.clone(), |line| format!("{why}: {}", printable(line)))), stuck)
     }
 
     /// Makes one attempt, after the stage's `setup` if this host has yet to run that.

@@ -4,16 +4,21 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
+use proofmill_pipeline::file::Stage;
 use proofmill_pipeline::task::Failure;
 use proofmill_sandbox::Exit;
 use tokio::sync::oneshot;
 
 use crate::data::blocking;
-use crate::process::{Launch, failure_to_start};
+use crate::process::{Launch, Launcher, failure_to_start};
 use crate::{Execution, Worker};
 
 /// It lies in `HOME`, so that whoever removes the cache has it filled again.
 const DONE: &str = ".proofmill-setup-done";
+
+pub(super) fn is_needed(launcher: &Launcher, stage: &Stage) -> bool {
+    stage.setup.is_some() && !is_done(&launcher.home(stage))
+}
 
 /// The error is the attempt that a failed or stopped setup ends.
 pub(super) async fn ensure(launch: &Launch<'_>) -> Result<(), Execution<Worker>> {

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use proofmill_ledger::Subject;
 use proofmill_pipeline::json::escaped;
-use proofmill_pipeline::task::{Blocks, Id, Task, Timestamp};
+use proofmill_pipeline::task::{Blocks, Id, Role, Task, Timestamp};
 use proofmill_store::Key;
 use serde_json::json;
 
@@ -16,8 +16,9 @@ use super::cancel::block_number;
 use super::task_id::IdPrefix;
 use crate::build::Build;
 use crate::cli::{FleetArgs, Intent};
-use crate::diagnosis::{Diagnosis, Finding, WaitReason, diagnose};
+use crate::diagnosis::{Diagnosis, Finding, WaitReason, diagnose, without_scheduler};
 use crate::failure::{Failure, Result};
+use crate::logging::say;
 use crate::output;
 
 const FINDINGS_SHOWN: usize = 50;
@@ -46,6 +47,11 @@ impl Args {
         let ledger = self.fleet.open(build, Intent::Read).await?;
         let diagnosis = diagnose(&ledger, &build.strategies).await?;
         diagnosis.disputes().for_each(|dispute| tracing::warn!("{}", escaped(&dispute)));
+        if diagnosis.election.active.is_none() {
+            say(without_scheduler(
+                diagnosis.members.iter().any(|member| member.role == Role::Agent),
+            ));
+        }
         let Diagnosis { mut findings, mut tasks, .. } = diagnosis;
         let subject = match &self.subject {
             Some(Named::Block(block)) => Subject::Block(*block),

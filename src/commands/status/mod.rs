@@ -10,6 +10,7 @@ use futures_util::{FutureExt, StreamExt};
 use proofmill_agent::DrainOrder;
 use proofmill_ledger::membership::Member;
 use proofmill_ledger::{Ledger, RoutingTable};
+use proofmill_scheduler::QuarantinedWorker;
 use proofmill_store::{Filter, Kind, Record};
 use tokio::time::{sleep, timeout};
 
@@ -50,7 +51,8 @@ impl Args {
 
     async fn follow(&self, ledger: &Ledger, build: &Build) -> Result<()> {
         let shown = [Kind::Task, Kind::Input, Member::KIND, RoutingTable::KIND, DrainOrder::KIND];
-        let mut changes = ledger.records.watch(shown.map(Filter::all).to_vec());
+        let shown = shown.map(Filter::all).into_iter().chain([QuarantinedWorker::filter()]);
+        let mut changes = ledger.records.watch(shown.collect());
         loop {
             self.show(ledger, build).await?;
             sleep(SHORTEST_PAUSE).await;

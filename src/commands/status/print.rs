@@ -7,8 +7,8 @@ use proofmill_pipeline::file::format_duration;
 use proofmill_pipeline::json::escaped;
 use proofmill_pipeline::task::Role;
 
-use super::report::{Gpu, Host, Quarantined, Queue, Report};
-use crate::diagnosis::{Finding, WaitReason};
+use super::report::{Gpu, Host, Quarantined, Queue, Report, UnreadyHost, Worker};
+use crate::diagnosis::{Finding, WaitReason, without_scheduler};
 use crate::failure::Result;
 use crate::output::{line, or_dash, table};
 use crate::plural::counted;
@@ -33,6 +33,7 @@ pub(super) fn report(report: &Report) -> Result<()> {
         let header = ["HOST", "ROLE", "VERSION", "STATE", "RUNNING", "CPU SLOTS", "GPUS", "SERVES"];
         table(header, report.hosts.iter().map(host))?;
     }
+    scheduling(report)?;
     let gpus = report.hosts.iter().flat_map(|host| host.gpus.iter().map(|each| gpu(host, each)));
     if gpus.clone().next().is_some() {
         line("")?;
@@ -43,8 +44,39 @@ pub(super) fn report(report: &Report) -> Result<()> {
     table(header, report.queues.iter().map(queue))?;
     list("dead task", &report.dead)?;
     list("orphaned task", &report.orphaned)?;
+    workers(&report.quarantined_workers)?;
     quarantined(&report.quarantined)?;
     stored_format(&report.format)
+}
+
+fn scheduling(Report { scheduler, standby, hosts, unready, .. }: &Report) -> Result<()> {
+    let standby =
+        standby.as_ref().map(|name| format!(", and {name} stands by")).unwrap_or_default();
+    match scheduler {
+        Some(name) => line(escaped(&format!("The scheduler is {name}{standby}.")))?,
+        None => line(without_scheduler(hosts.iter().any(|host| host.role == Role::Agent)))?,
+    }
+    unready.iter().try_for_each(|UnreadyHost { host, stage, why }| {
+        line(escaped(&format!("{host} is not ready for `{stage}`: {why}")))
+    })
+}
+
+fn workers(workers: &[Worker]) -> Result<()> {
+    if workers.is_empty() {
+        return Ok(());
+    }
+    let count = counted(workers.len(), "quarantined worker");
+    line(format_args!("\n{count} (mend the cause, then run `proofmill release HOST`):"))?;
+    for Worker { name, failure, evidence, .. } in workers {
+        line(escaped(&format!("  {name}: {failure}")))?;
+        for it in evidence {
+            let (block, host, task) = (it.block, escaped(&it.proved_on), it.task);
+            line(format_args!(
+                "    it failed block {block}, which {host} then proved (task {task})"
+            ))?;
+        }
+    }
+    Ok(())
 }
 
 fn quarantined(items: &[Quarantined]) -> Result<()> {

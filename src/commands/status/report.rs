@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use proofmill_agent::{Device, HostInfo, drained_hosts};
+use proofmill_agent::{Device, HostInfo, Unready, drained_hosts};
 use proofmill_collector::Strategies;
 use proofmill_hwprofiles::Health;
 use proofmill_ledger::membership::{FormatStatus, Member, format_status};
 use proofmill_ledger::{Ledger, Rejected, rollback};
 use proofmill_pipeline::task::{Id, Role, State, Task, Timestamp};
+use proofmill_scheduler::{Evidence, QuarantinedWorker};
 use proofmill_store::{Key, Record, Result, scan};
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +23,11 @@ pub(super) struct Report {
     /// Where hosts, or this command's own file, differ from what is in force.
     pub disagreements: Vec<String>,
     pub hosts: Vec<Host>,
+    /// The member that assigns tasks, and the one that would take its place.
+    pub scheduler: Option<String>,
+    pub standby: Option<String>,
+    pub unready: Vec<UnreadyHost>,
+    pub quarantined_workers: Vec<Worker>,
     pub queues: Vec<Queue>,
     pub dead: Vec<Finding>,
     pub orphaned: Vec<Finding>,
@@ -36,6 +42,25 @@ pub(super) struct Report {
 pub(super) struct Quarantined {
     pub id: Id,
     pub reason: String,
+}
+
+/// A host that takes none of a stage's tasks for now.
+#[derive(Serialize)]
+pub(super) struct UnreadyHost {
+    pub host: String,
+    pub stage: String,
+    pub why: String,
+}
+
+#[derive(Serialize)]
+pub(super) struct Worker {
+    #[serde(skip)]
+    pub name: String,
+    pub host: String,
+    pub stage: String,
+    pub gpu: Option<String>,
+    pub failure: String,
+    pub evidence: Vec<Evidence>,
 }
 
 #[derive(Serialize)]
@@ -77,7 +102,7 @@ impl Report {
     pub(super) async fn gather(ledger: &Ledger, strategies: &Strategies) -> Result<Self> {
         let (diagnosis, drained) =
             (diagnose(ledger, strategies).await?, drained_hosts(ledger).await?);
-        let Diagnosis { findings, members, tasks, table, .. } = &diagnosis;
+        let Diagnosis { findings, members, election, tasks, table, .. } = &diagnosis;
         let mut causes = root_cause(findings, table, ledger.pipeline()).into_iter().cloned();
         let rollback = rollback::noted(&ledger.records).await?;
         let all = |state| findings.iter().filter(|each| each.state == state).cloned().collect();
@@ -86,6 +111,10 @@ impl Report {
             waiting: causes.collect(),
             disagreements: diagnosis.disputes().chain(ledger.config.drift().await?).collect(),
             hosts: hosts(members, tasks, &drained),
+            scheduler: election.active.clone().map(|holder| holder.host),
+            standby: election.standby.clone().map(|holder| holder.host),
+            unready: members.iter().flat_map(unready).collect(),
+            quarantined_workers: diagnosis.quarantined.iter().map(Worker::from).collect(),
             queues: queues(&diagnosis, Timestamp::now()),
             dead: all(WaitReason::Dead),
             orphaned: all(WaitReason::Orphaned),
@@ -126,6 +155,23 @@ fn hosts(members: &[Member], tasks: &[(Key, Task)], drained: &[String]) -> Vec<H
         }
     };
     members.iter().map(host).collect()
+}
+
+fn unready(member: &Member) -> impl Iterator<Item = UnreadyHost> {
+    let stages = Unready::in_advert(&member.offer.advert).into_iter();
+    stages.map(|(stage, Unready { why, .. })| UnreadyHost {
+        host: member.holder.host.clone(),
+        stage,
+        why,
+    })
+}
+
+impl From<&QuarantinedWorker> for Worker {
+    fn from(record: &QuarantinedWorker) -> Self {
+        let QuarantinedWorker { holder, worker, failure, evidence, .. } = record.clone();
+        let (name, host) = (record.to_string(), holder.host);
+        Self { name, host, stage: worker.stage, gpu: worker.gpu, failure, evidence }
+    }
 }
 
 impl From<Device> for Gpu {

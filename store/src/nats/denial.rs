@@ -14,6 +14,9 @@ use crate::error::Error;
 /// The inboxes that the permissions let the server deliver to readers. A worker's stay unknown to them.
 pub(crate) const READER_INBOX: &str = "_READER";
 
+/// The third part of the bus's subjects.
+pub(crate) const BUS: &str = "bus";
+
 /// About four seconds' worth, with a turn for every server: one alone may have an old configuration.
 const MOST_REFUSALS: u32 = 14;
 
@@ -26,14 +29,25 @@ pub(crate) struct DenialWatcher {
 
 /// Why a connection must no longer be used. A denial is for good.
 #[derive(Clone, Default)]
-pub(crate) struct Denial(watch::Sender<Option<Error>>);
+pub(crate) struct Denial {
+    first: watch::Sender<Option<Error>>,
+    /// The roles of the first release deny the bus, and a process can do without it.
+    of_bus: watch::Sender<String>,
+}
+
+/// What a denied subject belongs to.
+enum Scope {
+    Store,
+    Bus,
+}
 
 impl DenialWatcher {
     pub(crate) fn observe(&self, event: &Event) {
         match event {
             Event::Connected => self.refusals.store(0, Ordering::Relaxed),
             Event::ServerError(error) => match denied_permission(error) {
-                Some(denial) => self.deny(denial),
+                Some((Scope::Bus, denial)) => drop(self.denial.of_bus.send_replace(denial)),
+                Some((Scope::Store, denial)) => self.deny(denial),
                 None => tracing::warn!("NATS reports: {error}"),
             },
             Event::ClientError(ClientError::Other(cause))
@@ -53,13 +67,24 @@ impl DenialWatcher {
 
 impl Denial {
     pub(crate) fn raise(&self, denial: Error) {
-        self.0.send_modify(|first| *first = first.take().or(Some(denial)));
+        self.first.send_modify(|first| *first = first.take().or(Some(denial)));
     }
 
     pub(crate) async fn heard(&self) -> Error {
         let denial =
-            self.0.subscribe().wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
+            self.first.subscribe().wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
         denial.unwrap_or_else(|| Error::Unavailable("the connection to NATS is closed".to_owned()))
+    }
+
+    /// Waits for a denial of the bus that comes after this call.
+    pub(crate) fn next_of_bus(&self) -> impl Future<Output = Error> + use<> {
+        let mut denials = self.of_bus.subscribe();
+        async move {
+            match denials.changed().await {
+                Ok(()) => Error::Denied(denials.borrow().clone()),
+                Err(_) => std::future::pending().await,
+            }
+        }
     }
 }
 
@@ -70,11 +95,14 @@ fn is_refusal(cause: &str) -> bool {
 }
 
 /// From `Permissions Violation for Publish to "subject"`, or `… for Subscription to …`.
-fn denied_permission(error: &ServerError) -> Option<String> {
+fn denied_permission(error: &ServerError) -> Option<(Scope, String)> {
     let ServerError::Other(text) = error else { return None };
     let text = text.strip_prefix("Permissions Violation for ")?;
     let verb = if text.starts_with("Publish") { "publish" } else { "subscribe" };
     let subject = printable(text.split('"').nth(1)?);
+    if let ["proofmill", _, BUS, ..] = text.split('"').nth(1)?.split('.').collect::<Vec<_>>()[..] {
+        return Some((Scope::Bus, format!("this NATS user may not {verb} to proofmill.*.{BUS}.>")));
+    }
     // These are the first things that a command of another role needs.
     let hint = match subject.split('.').collect::<Vec<_>>()[..] {
         ["$JS", "API", "STREAM", "INFO", ..] | [READER_INBOX, ..] => {
@@ -88,5 +116,5 @@ fn denied_permission(error: &ServerError) -> Option<String> {
         ["_INBOX", ..] => ": a reader can only run the commands that look",
         _ => "",
     };
-    Some(format!("this NATS user may not {verb} to {subject}{hint}"))
+    Some((Scope::Store, format!("this NATS user may not {verb} to {subject}{hint}")))
 }

@@ -3,6 +3,7 @@
 mod access;
 mod account;
 pub(crate) mod api;
+pub(crate) mod bus;
 mod connect;
 mod consumer;
 mod create;

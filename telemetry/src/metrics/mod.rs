@@ -5,9 +5,11 @@ mod gpus;
 mod queues;
 mod set;
 mod steps;
+mod workers;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::time::Instant;
 
 use futures_util::TryStreamExt;
 use prometheus::{IntCounter, Result, TextEncoder};
@@ -15,12 +17,15 @@ use proofmill_hwprofiles::{Monitor, Readings};
 use proofmill_ledger::{Ledger, Tasks};
 use proofmill_pipeline::file::Pipeline;
 use proofmill_pipeline::task::Step;
+use proofmill_scheduler::QuarantinedWorker;
+use proofmill_store::Record;
 
 use self::classes::ClassLabels;
 use self::queues::QueueMetrics;
 use self::set::MetricSet;
 pub use self::steps::LeftOut;
 use self::steps::Steps;
+use self::workers::WorkerMetrics;
 use crate::lock::lock;
 
 static METRICS: OnceLock<Metrics> = OnceLock::new();
@@ -32,7 +37,7 @@ pub(crate) struct Metrics {
     classes: ClassLabels,
     counters: MetricSet,
     steps: Steps,
-    queues: Mutex<Weak<Mutex<QueueMetrics>>>,
+    fleet: Mutex<Weak<Mutex<(QueueMetrics, WorkerMetrics)>>>,
     rollbacks: IntCounter,
     gpus: Mutex<Option<Readings>>,
 }
@@ -46,7 +51,7 @@ pub(crate) fn turn_on(pipeline: &Pipeline) -> Result<&'static Metrics> {
         rollbacks: counters
             .counter("store_rollbacks_total", "Times that the store went back in time.")?,
         counters,
-        queues: Mutex::default(),
+        fleet: Mutex::default(),
         gpus: Mutex::default(),
     };
     Ok(METRICS.get_or_init(|| metrics))
@@ -99,9 +104,11 @@ impl Metrics {
         gauges.counter("log_lines_dropped_total", help)?.inc_by(dropped);
         let help = "Bad records and stray results that were met.";
         gauges.counter("quarantined_total", help)?.inc_by(quarantined_items);
-        let queues = lock(&self.queues).upgrade();
-        if let Some(queues) = queues {
-            lock(&queues).report(&gauges)?;
+        let fleet = lock(&self.fleet).upgrade();
+        if let Some(fleet) = fleet {
+            let (queues, workers) = &*lock(&fleet);
+            queues.report(&gauges)?;
+            workers.report(&gauges)?;
         }
         if let Some(readings) = &*lock(&self.gpus) {
             gpus::report(&readings.latest(), &gauges)?;
@@ -110,14 +117,22 @@ impl Metrics {
     }
 }
 
-/// Has scrapes report the fleet's tasks, for as long as this runs.
+/// Has scrapes report the fleet's tasks and workers, for as long as this runs.
 pub(crate) async fn count(ledger: Ledger) {
     let Some(metrics) = METRICS.get() else { return };
-    let queues = Arc::new(Mutex::new(QueueMetrics::new(ledger.pipeline())));
-    *lock(&metrics.queues) = Arc::downgrade(&queues);
-    let events = ledger.records.watch(Tasks::unfinished());
-    let counting = events
-        .try_for_each(|event| std::future::ready(lock(&queues).observe(&event, &metrics.classes)));
+    let fleet =
+        Arc::new(Mutex::new((QueueMetrics::new(ledger.pipeline()), WorkerMetrics::default())));
+    *lock(&metrics.fleet) = Arc::downgrade(&fleet);
+    ledger.records.quarantine().register::<QuarantinedWorker>();
+    let events =
+        ledger.records.watch([Tasks::unfinished(), vec![QuarantinedWorker::filter()]].concat());
+    let counting = events.try_for_each(|event| {
+        let (queues, workers) = &mut *lock(&fleet);
+        let now = Instant::now();
+        std::future::ready(
+            queues.observe(&event, &metrics.classes, now).and(workers.observe(&event)),
+        )
+    });
     if let Err(cause) = counting.await {
         tracing::error!("the metrics no longer count the fleet's tasks: {cause}");
     }

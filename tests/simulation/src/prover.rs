@@ -40,7 +40,8 @@ impl TaskRunner for Prover {
             result = self.prove(&assignment) => result?,
         };
         self.link.awake().await;
-        Ok(RunReport { result, usage: ResourceUsage::default(), slot_state: SlotState::Nothing })
+        let (usage, slot_state) = (ResourceUsage::default(), SlotState::Nothing);
+        Ok(RunReport { result, usage, slot_state, host_fault: false })
     }
 
     async fn vacate(&self, _: SlotId) -> SlotState {

@@ -1,0 +1,69 @@
+//! This host's hardware and stages, and what of them it offers at present.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use proofmill_hwprofiles::{Gpu, Health};
+use proofmill_ledger::membership::Offer;
+use proofmill_pipeline::file::{Classes, Pipeline, Stage};
+use proofmill_provers::WorkerId;
+use proofmill_scheduler::{Device, HostInfo, HostModel};
+
+use super::readiness::{IN_ADVERT, Readiness};
+
+pub(super) struct LocalHost {
+    pub pipeline: Arc<Pipeline>,
+    classes: Classes,
+    pub model: HostModel,
+    pub readiness: Readiness,
+}
+
+impl LocalHost {
+    pub(super) fn new(pipeline: Arc<Pipeline>, classes: Classes, info: HostInfo) -> Self {
+        let mut host =
+            Self { pipeline, classes, model: info.into(), readiness: Readiness::default() };
+        host.add_lanes();
+        host
+    }
+
+    /// A lane's stage, and its place in the pipeline.
+    pub(super) fn stage_of(&self, lane: usize) -> Option<(usize, &Stage)> {
+        let name = &self.model.lanes.get(lane)?.stage;
+        self.pipeline.stages.iter().enumerate().find(|(_, stage)| stage.name == *name)
+    }
+
+    pub(super) fn add_gpu(&mut self, gpu: Gpu) {
+        self.model.slots.host.devices.push(Device { gpu, health: Health::Well });
+        self.add_lanes();
+    }
+
+    pub(super) fn set_health(&mut self, uuid: &str, health: Health) {
+        let device =
+            self.model.slots.host.devices.iter_mut().find(|device| device.gpu.uuid == uuid);
+        device.into_iter().for_each(|device| device.health = health.clone());
+    }
+
+    /// Opens the lanes that it can take now, and closes the others.
+    pub(super) fn offer(&mut self) -> Offer {
+        let stages = &self.pipeline.stages;
+        let unready: BTreeMap<_, _> = self
+            .readiness
+            .unready()
+            .map(|(stage, unready)| (&*stages[stage].name, unready))
+            .collect();
+        let lanes = self.model.open_lanes(&self.pipeline, |stage| !unready.contains_key(stage));
+        let mut advert = serde_json::json!(self.model.slots.host);
+        advert[IN_ADVERT] = serde_json::json!(unready);
+        Offer { lanes, advert }
+    }
+
+    fn add_lanes(&mut self) {
+        // The first stage with the same prover stands for it.
+        let resident = |stage: &Stage| {
+            let id = WorkerId::of(stage)?;
+            let first = self.pipeline.stages.iter().find(|other| WorkerId::of(other) == Some(id));
+            first.map(|first| first.name.clone())
+        };
+        self.model.add_lanes(&self.pipeline, &self.classes, resident);
+    }
+}

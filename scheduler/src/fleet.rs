@@ -1,0 +1,122 @@
+//! The agents, and how far each of their workers is trusted.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use proofmill_ledger::membership::{Fleet, Member};
+use proofmill_pipeline::task::{Id, Role};
+
+use crate::host::Host;
+use crate::lanes::{Lane, Standing};
+use crate::protocol::FailingWorker;
+use crate::quarantine::Quarantines;
+use crate::slots::{Reserved, Room};
+
+/// Agents are known by their incarnations.
+#[derive(Default)]
+pub(crate) struct FleetView {
+    /// `None` until they are known.
+    members: Option<Fleet>,
+    /// The id of each agent's record.
+    agents: BTreeMap<Id, Id>,
+    by_name: BTreeMap<String, Id>,
+    /// Those that report to this scheduler. The others claim tasks by themselves.
+    pub hosts: BTreeMap<Id, Host>,
+    /// Those of them that have a failing worker.
+    pub troubled: BTreeSet<Id>,
+    pub quarantines: Quarantines,
+}
+
+/// A worker that fits a lane.
+#[derive(Clone, Copy)]
+pub(crate) struct Candidate<'a> {
+    pub host: &'a str,
+    /// `None` stands for the whole host.
+    pub gpu: Option<&'a str>,
+    pub standing: Standing,
+}
+
+impl FleetView {
+    pub(crate) fn set_members(&mut self, fleet: Fleet) {
+        let agents = || fleet.iter().filter(|(_, member)| member.role == Role::Agent);
+        self.agents = agents().map(|(&id, member)| (member.holder.incarnation, id)).collect();
+        let named = agents().map(|(_, it)| (it.holder.host.clone(), it.holder.incarnation));
+        self.by_name = named.collect();
+        self.members = Some(fleet);
+    }
+
+    pub(crate) fn is_known(&self) -> bool {
+        self.members.is_some()
+    }
+
+    pub(crate) fn is_gone(&self, agent: Id) -> bool {
+        self.is_known() && !self.agents.contains_key(&agent)
+    }
+
+    pub(crate) fn named(&self, name: &str) -> Option<Id> {
+        self.by_name.get(name).copied()
+    }
+
+    pub(crate) fn standing(&self, agent: Id, stage: &str, gpu: Option<&str>) -> Standing {
+        let failing = || self.hosts.get(&agent)?.failing(stage, gpu);
+        if self.quarantines.of(agent, stage, gpu).is_some() {
+            Standing::Quarantined
+        } else if failing().is_some_and(FailingWorker::is_suspect) {
+            Standing::Suspect
+        } else {
+            Standing::Sound
+        }
+    }
+
+    /// Every worker that fits a lane, busy or not.
+    pub(crate) fn workers<'a>(
+        &'a self,
+        index: usize,
+        lane: &'a Lane,
+    ) -> impl Iterator<Item = Candidate<'a>> {
+        let members = self.members.iter().flat_map(|members| members.values());
+        members.filter(|member| member.role == Role::Agent).flat_map(move |member| {
+            let Member { holder, offer, .. } = member;
+            let host = self.hosts.get(&holder.incarnation);
+            let whole = (host.is_none() && offer.serves(&lane.stage, &lane.name)).then_some(None);
+            let gpus = host.into_iter().flat_map(move |host| host.workers(index)).chain(whole);
+            gpus.map(move |gpu| {
+                let standing = self.standing(holder.incarnation, &lane.stage, gpu);
+                Candidate { host: &holder.host, gpu, standing }
+            })
+        })
+    }
+
+    /// The best standing among a lane's workers.
+    pub(crate) fn best_standing(&self, index: usize, lane: &Lane) -> Standing {
+        let mut best = None;
+        for Candidate { standing, .. } in self.workers(index, lane) {
+            if standing == Standing::Sound {
+                return standing;
+            }
+            best = Some(standing.min(best.unwrap_or(standing)));
+        }
+        best.unwrap_or_default()
+    }
+
+    /// The best room on a host, among the workers that are not paused and that `picks` picks.
+    pub(crate) fn room(
+        &self,
+        agent: Id,
+        (index, lane): (usize, &Lane),
+        reserved: &mut Reserved,
+        picks: impl Fn(Candidate) -> bool,
+    ) -> Option<Room> {
+        let host = self.hosts.get(&agent).filter(|_| !self.is_gone(agent))?;
+        let own = *host.lanes.get(&index)?;
+        let usable = |gpu| {
+            let standing = self.standing(agent, &lane.stage, gpu);
+            host.failing(&lane.stage, gpu).is_none_or(|failing| !failing.paused)
+                && picks(Candidate { host: &host.name, gpu, standing })
+        };
+        let slots = &host.model.slots;
+        if slots.requests[own].class.gpus == 0 && !usable(None) {
+            return None;
+        }
+        slots.find(own, &|device| usable(Some(host.uuid(device))), reserved)
+    }
+}
