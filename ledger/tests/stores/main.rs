@@ -11,6 +11,7 @@ mod process;
 
 mod blobs;
 mod faults;
+mod history;
 mod log;
 mod records;
 mod rig;

@@ -8,6 +8,7 @@ use async_nats::jetstream::ErrorCode;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use proofmill_pipeline::file::Pipeline;
+use serde::de::IgnoredAny;
 use serde_json::json;
 use tokio::sync::mpsc;
 
@@ -15,7 +16,7 @@ use super::account::Account;
 use super::api::{Api, refusal};
 use super::feed::{self, Item, Restart};
 use super::streams::{configure, nanos};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::retry::retry_for;
 
 const MOST_BYTES: u64 = 256 << 20;
@@ -23,6 +24,8 @@ const MOST_BYTES: u64 = 256 << 20;
 const SHARE_OF_ACCOUNT: u64 = 32;
 /// The entries that wait for a server that is away. Later ones are lost.
 const MOST_UNSENT: usize = 1024;
+/// The API level of NATS 2.12, from which a stream can be exempt from syncing.
+const LEVEL_WITH_PERSIST_MODE: u32 = 2;
 
 /// Where a pipeline's history is kept.
 pub struct HistoryStream {
@@ -58,8 +61,15 @@ impl HistoryStream {
     pub(crate) async fn set_max_age(&self, max_age: Duration) -> Result<()> {
         let (Place { api, name, .. }, max_age) = (&self.place, nanos(max_age));
         self.place.max_age.store(max_age, Ordering::Relaxed);
-        if !self.place.exists().await? {
-            return Ok(());
+        match self.place.exists().await {
+            Ok(true) => {}
+            Ok(false) => return Ok(()),
+            // A process that starts comes through here, and the history must not stop it.
+            Err(Error::Unusable(cause)) => {
+                tracing::warn!("{cause}");
+                return Ok(());
+            }
+            Err(error) => return Err(error),
         }
         api.update(name, |config| {
             config["max_age"] = max_age.into();
@@ -122,7 +132,20 @@ impl Place {
     }
 
     async fn exists(&self) -> Result<bool> {
-        Ok(self.api.info(&self.name).await?.is_some())
+        let Self { api, name, .. } = self;
+        let Err(error) = api.ask::<IgnoredAny>(&format!("STREAM.INFO.{name}"), json!({})).await?
+        else {
+            return Ok(true);
+        };
+        match error.error_code() {
+            ErrorCode::STREAM_NOT_FOUND => Ok(false),
+            // A newer server made it, so no later try can succeed.
+            ErrorCode::STREAM_OFFLINE_REASON => Err(Error::Unusable(format!(
+                "this NATS server cannot open the history: delete the stream {name}, and restart \
+                 the agents and collectors: {error}"
+            ))),
+            _ => Err(refusal(name, &error)),
+        }
     }
 
     /// A stream that exists is left as it is, with whatever limits an operator has given it.
@@ -139,7 +162,7 @@ impl Place {
             model.limit("max_bytes").filter(|_| allowance.needs_max_bytes).map(|size| size / 6),
         ];
         let max_bytes = limits.into_iter().flatten().fold(MOST_BYTES, u64::min);
-        let config = json!({
+        let mut config = json!({
             "name": self.name,
             "subjects": [format!("{}>", self.prefix)],
             "storage": "file",
@@ -149,6 +172,11 @@ impl Place {
             "max_bytes": max_bytes,
             "max_age": self.max_age.load(Ordering::Relaxed),
         });
+        // An entry may be lost, so it is not worth an fsync. A stream in this mode can never have
+        // replicas, which rules it out in a cluster.
+        if !model.is_clustered() && model.server_level() >= LEVEL_WITH_PERSIST_MODE {
+            config["persist_mode"] = "async".into();
+        }
         match configure(&self.api, "CREATE", config).await? {
             Err(error) if error.error_code() != ErrorCode::STREAM_NAME_EXIST => {
                 Err(refusal(&self.name, &error))
