@@ -74,6 +74,9 @@ impl Fleet {
 impl Process {
     fn new(world: &Arc<World>, name: Option<String>) -> Self {
         let link = Link::new(world, true);
+        if world.scenario.denial_odds.is_some_and(one_in) {
+            link.deny_the_bus();
+        }
         let name = name.unwrap_or_else(|| format!("host-{}", link.number()));
         Self { name, link, shutdown: Shutdown::default() }
     }

@@ -10,6 +10,7 @@
 #![cfg(test)]
 
 mod audit;
+mod bus;
 mod disk;
 mod fleet;
 mod leaks;

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use proofmill_pipeline::task::Id;
 use proofmill_store::{
-    APPEND_MEMORY, Entry, Error, Event, Filter, Key, Kind, LogEntry, LogReader, Result, Revision,
-    Store, Watch,
+    APPEND_MEMORY, Bus, Entry, Error, Event, Filter, Key, Kind, LogEntry, LogReader, Result,
+    Revision, Store, Watch,
 };
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -58,6 +58,8 @@ struct Condition {
     parted_until: Instant,
     /// A blow, and how many more times a write may begin or end before it falls.
     trap: Option<(Blow, u32)>,
+    /// Whether it has a role of the first release.
+    denied_the_bus: bool,
 }
 
 impl Link {
@@ -70,12 +72,40 @@ impl Link {
             crashed: CancellationToken::new(),
             log_floor: AtomicU64::new(world.disk().log.len() as u64),
             time_outs: AtomicU64::default(),
-            condition: Mutex::new(Condition { stalled_until: now, parted_until: now, trap: None }),
+            condition: Mutex::new(Condition {
+                stalled_until: now,
+                parted_until: now,
+                trap: None,
+                denied_the_bus: false,
+            }),
         }))
     }
 
     pub(crate) fn number(&self) -> u64 {
         self.0.number
+    }
+
+    pub(crate) fn world(&self) -> &World {
+        &self.0.world
+    }
+
+    pub(crate) fn deny_the_bus(&self) {
+        self.0.condition.lock().unwrap().denied_the_bus = true;
+    }
+
+    pub(crate) fn is_denied_the_bus(&self) -> bool {
+        self.0.condition.lock().unwrap().denied_the_bus
+    }
+
+    /// Whether neither a partition nor an outage keeps it from the server.
+    pub(crate) fn is_connected(&self) -> bool {
+        let parted_until = self.0.condition.lock().unwrap().parted_until;
+        !self.0.exposed || parted_until.max(self.0.world.weather().down_until) <= Instant::now()
+    }
+
+    pub(crate) fn is_awake(&self) -> bool {
+        !self.0.crashed.is_cancelled()
+            && self.0.condition.lock().unwrap().stalled_until <= Instant::now()
     }
 
     pub(crate) async fn crashed(&self) {
@@ -132,7 +162,7 @@ impl Link {
         }
     }
 
-    fn meets_mishap(&self) -> bool {
+    pub(crate) fn meets_mishap(&self) -> bool {
         let weather = self.0.world.weather();
         self.0.exposed && weather.stormy && weather.mishap_odds.is_some_and(one_in)
     }
@@ -150,8 +180,7 @@ impl Link {
         }
         self.awake().await;
         let (now, weather) = (Instant::now(), world.weather());
-        let parted_until = self.0.condition.lock().unwrap().parted_until;
-        if *exposed && now < parted_until.max(weather.down_until) || world.restores() != restores {
+        if !self.is_connected() || world.restores() != restores {
             return self.time_out().await;
         }
         if *exposed && request != Request::Read && now < weather.full_until {
@@ -189,7 +218,7 @@ impl Link {
         self.awake().await;
     }
 
-    async fn time_out<T>(&self) -> Result<T> {
+    pub(crate) async fn time_out<T>(&self) -> Result<T> {
         sleep(REQUEST_TIMEOUT).await;
         self.awake().await;
         self.0.time_outs.fetch_add(1, Ordering::Relaxed);
@@ -322,6 +351,10 @@ impl Store for Link {
             stream::iter(entries.into_iter().map(Some).chain([None]).map(Ok))
         };
         stream::once(reading).flatten().chain(stream::pending()).boxed()
+    }
+
+    fn bus(&self) -> Option<&dyn Bus> {
+        Some(self)
     }
 
     fn interruptions(&self) -> u64 {

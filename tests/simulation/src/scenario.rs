@@ -30,6 +30,8 @@ pub(crate) struct Scenario {
     pub blobs: bool,
     pub agents: usize,
     pub collectors: usize,
+    /// One process in so many may not use the bus. An agent then races beside the scheduler.
+    pub denial_odds: Option<u32>,
     pub cancels: usize,
     /// Whether the operator submits the chain a second time.
     pub duplicates: bool,
@@ -91,6 +93,7 @@ impl Scenario {
             blobs: one_in(2),
             agents,
             collectors: pick(&[1, 2, 2, 3]),
+            denial_odds: one_in(4).then(|| pick(&[1, 2, 2])),
             cancels: if solo { 0 } else { pick(&[0, 0, 1, 1, 2]) },
             duplicates: one_in(3),
             provers_fail: !solo && one_in(3),

@@ -16,6 +16,8 @@ use crate::operator::retry_dead;
 use crate::restore::Backup;
 use crate::world::{World, millis, one_in, pick};
 
+const FOR_GOOD: Duration = Duration::from_secs(24 * 3600);
+
 /// Deals the scenario's faults. Some of them may last beyond its return.
 pub(crate) async fn rage(
     world: &Arc<World>,
@@ -37,7 +39,7 @@ pub(crate) async fn rage(
             1 if !scenario.solo => Blow::Partition(outage),
             _ => Blow::Crash,
         };
-        match fastrand::u8(if scenario.solo { 4..16 } else { 0..19 }) {
+        match fastrand::u8(if scenario.solo { 4..16 } else { 0..22 }) {
             0 => world.take_store_down(outage),
             1 => {
                 world.note(format_args!("the store is full for {outage:?}"));
@@ -52,6 +54,10 @@ pub(crate) async fn rage(
             4 => link.strike(blow),
             16 | 17 => litter(world),
             18 => open_draft(world).await?,
+            19.. => {
+                let links = fleet.seats.iter().map(|seat| seat.lock().unwrap().link.clone());
+                cut_bus(&link, links, if one_in(3) { FOR_GOOD } else { outage });
+            }
             _ => link.set_trap(blow, fastrand::u32(..30)),
         }
         sleep(millis(0..2000)).await;
@@ -70,6 +76,18 @@ pub(crate) async fn rage(
         set_drain(ledger, &name, false).await?;
     }
     Ok(())
+}
+
+/// Cuts the bus between a process and most others, one way or both. All still reach the store.
+pub(crate) fn cut_bus(link: &Link, others: impl Iterator<Item = Link>, time: Duration) {
+    let (world, one) = (link.world(), link.number());
+    for other in others.map(|other| other.number()).filter(|&other| other != one && !one_in(4)) {
+        let (out, back) = ((one, other), (other, one));
+        for &(from, to) in pick::<&[_]>(&[&[out], &[back], &[out, back]]) {
+            world.note(format_args!("the bus from #{from} to #{to} is cut for {time:?}"));
+            world.routes().cut(from, to, time);
+        }
+    }
 }
 
 /// Some client writes where it should not.

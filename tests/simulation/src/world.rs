@@ -14,6 +14,7 @@ use proofmill_store::Result;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until};
 
+use crate::bus::Routes;
 use crate::disk::{Disk, Sabotage};
 use crate::fleet::Fleet;
 use crate::link::Link;
@@ -31,6 +32,7 @@ pub(crate) struct World {
     /// What the operator has yet to do.
     pub script: Mutex<VecDeque<Command>>,
     disk: Mutex<Disk>,
+    routes: Mutex<Routes>,
     restores: AtomicU64,
     witness: Mutex<Witness>,
     weather: Mutex<Weather>,
@@ -101,6 +103,7 @@ impl World {
             scenario,
             ambush: Mutex::default(),
             disk: Mutex::default(),
+            routes: Mutex::default(),
             witness: Mutex::default(),
             weather: Mutex::new(weather),
             began: now,
@@ -139,6 +142,10 @@ impl World {
 
     pub(crate) fn disk(&self) -> MutexGuard<'_, Disk> {
         self.disk.lock().unwrap()
+    }
+
+    pub(crate) fn routes(&self) -> MutexGuard<'_, Routes> {
+        self.routes.lock().unwrap()
     }
 
     /// Every connection breaks, and what was on its way to the store is lost.
