@@ -73,29 +73,27 @@ impl FleetView {
         index: usize,
         lane: &'a Lane,
     ) -> impl Iterator<Item = Candidate<'a>> {
-        let members = self.members.iter().flat_map(|members| members.values());
-        members.filter(|member| member.role == Role::Agent).flat_map(move |member| {
-            let Member { holder, offer, .. } = member;
-            let host = self.hosts.get(&holder.incarnation);
-            let whole = (host.is_none() && offer.serves(&lane.stage, &lane.name)).then_some(None);
-            let gpus = host.into_iter().flat_map(move |host| host.workers(index)).chain(whole);
-            gpus.map(move |gpu| {
-                let standing = self.standing(holder.incarnation, &lane.stage, gpu);
-                Candidate { host: &holder.host, gpu, standing }
-            })
+        self.agent_members().flat_map(move |member| self.workers_of(member, index, lane))
+    }
+
+    /// Whether some host has as many workers that `picks` picks as one task takes, busy or not.
+    pub(crate) fn can_run(
+        &self,
+        (index, lane): (usize, &Lane),
+        picks: impl Fn(Candidate) -> bool,
+    ) -> bool {
+        self.agent_members().any(|member| {
+            let host = self.hosts.get(&member.holder.incarnation);
+            let needed = host.map_or(1, |host| host.workers_per_task(index));
+            self.workers_of(member, index, lane).filter(|&it| picks(it)).count() >= needed
         })
     }
 
-    /// The best standing among a lane's workers.
+    /// The best standing with which a lane's tasks can run.
     pub(crate) fn best_standing(&self, index: usize, lane: &Lane) -> Standing {
-        let mut best = None;
-        for Candidate { standing, .. } in self.workers(index, lane) {
-            if standing == Standing::Sound {
-                return standing;
-            }
-            best = Some(standing.min(best.unwrap_or(standing)));
-        }
-        best.unwrap_or_default()
+        let will_do = |&worst: &Standing| self.can_run((index, lane), |it| it.standing <= worst);
+        let standings = [Standing::Sound, Standing::Suspect, Standing::Quarantined];
+        standings.into_iter().find(will_do).unwrap_or_default()
     }
 
     /// The best room on a host, among the workers that are not paused and that `picks` picks.
@@ -118,5 +116,25 @@ impl FleetView {
             return None;
         }
         slots.find(own, &|device| usable(Some(host.uuid(device))), reserved)
+    }
+
+    fn agent_members(&self) -> impl Iterator<Item = &Member> {
+        let members = self.members.iter().flat_map(|members| members.values());
+        members.filter(|member| member.role == Role::Agent)
+    }
+
+    fn workers_of<'a>(
+        &'a self,
+        Member { holder, offer, .. }: &'a Member,
+        index: usize,
+        lane: &'a Lane,
+    ) -> impl Iterator<Item = Candidate<'a>> {
+        let host = self.hosts.get(&holder.incarnation);
+        let whole = (host.is_none() && offer.serves(&lane.stage, &lane.name)).then_some(None);
+        let gpus = host.into_iter().flat_map(move |host| host.workers(index)).chain(whole);
+        gpus.map(move |gpu| {
+            let standing = self.standing(holder.incarnation, &lane.stage, gpu);
+            Candidate { host: &holder.host, gpu, standing }
+        })
     }
 }

@@ -56,6 +56,11 @@ impl Host {
         })
     }
 
+    pub(crate) fn workers_per_task(&self, lane: usize) -> usize {
+        let gpus = self.lanes.get(&lane).map(|&own| self.model.slots.requests[own].class.gpus);
+        gpus.unwrap_or(0).max(1) as usize
+    }
+
     pub(crate) fn failing(&self, stage: &str, gpu: Option<&str>) -> Option<&FailingWorker> {
         self.failing.iter().find(|failing| failing.worker.is(stage, gpu))
     }

@@ -58,8 +58,8 @@ pub(crate) fn judge(
     }
 
     let has_worker = |eligible| {
-        let mut trusted = fleet.workers(task.lane, lane).filter(|it| it.standing <= lane.trusted);
-        trusted.any(|worker| may_take(task, eligible, worker))
+        let picks = |it: Candidate| it.standing <= lane.trusted && may_take(task, eligible, it);
+        fleet.can_run((task.lane, lane), picks)
     };
     let narrowest =
         [Eligible::OtherHosts, Eligible::OtherWorkers].into_iter().find(|&it| has_worker(it));
