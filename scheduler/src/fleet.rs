@@ -118,6 +118,28 @@ impl FleetView {
         slots.find(own, &|device| usable(Some(host.uuid(device))), reserved)
     }
 
+    /// Room on a worker that `is_due` picks. A task of several GPUs gets trusted ones beside it if
+    /// it can, or a good GPU would only ever be tried with the bad one that it was blamed for.
+    pub(crate) fn room_for_trial(
+        &self,
+        agent: Id,
+        (index, lane): (usize, &Lane),
+        is_due: impl Fn(Candidate) -> bool,
+    ) -> Option<Room> {
+        let host = self.hosts.get(&agent)?;
+        let room = |is_tried: &dyn Fn(Candidate) -> bool| {
+            let is_partner = |it: Candidate| it.gpu.is_some() && it.standing <= lane.trusted;
+            let picks = |it: Candidate| is_tried(it) || is_partner(it);
+            let is_distrusted = |&device: &usize| {
+                self.standing(agent, &lane.stage, Some(host.uuid(device))) > lane.trusted
+            };
+            self.room(agent, (index, lane), &mut Reserved::default(), picks)
+                .filter(|room| room.devices.is_empty() || room.devices.iter().any(is_distrusted))
+        };
+        let alone = |gpu| room(&|it| it.gpu == gpu && is_due(it));
+        host.workers(index).find_map(alone).or_else(|| room(&is_due))
+    }
+
     fn agent_members(&self) -> impl Iterator<Item = &Member> {
         let members = self.members.iter().flat_map(|members| members.values());
         members.filter(|member| member.role == Role::Agent)

@@ -146,8 +146,7 @@ impl<'a> Planner<'a> {
             if self.is_listening(agent)
                 && self.state.jobs.of_task(last.1).next().is_none()
                 && lanes.gate(index, last.0.block, &view.pressure).is_none()
-                && let Some(room) =
-                    fleet.room(agent, (index, lane), &mut Reserved::default(), is_due)
+                && let Some(room) = fleet.room_for_trial(agent, (index, lane), is_due)
             {
                 self.assign(agent, index, last, room.devices, true);
             }
