@@ -76,6 +76,12 @@ pub(crate) fn judge(
     Verdict::Retry { first: narrowest.unwrap_or(Eligible::All), later }
 }
 
+/// Whether it has failed on a live host that does not report here, and so may have untried GPUs.
+pub(crate) fn has_failed_on_unknown_gpus(task: &TaskEntry, fleet: &FleetView) -> bool {
+    let on_gpus = task.failures().iter().filter(|it| !it.gpus.is_empty());
+    on_gpus.filter_map(|it| fleet.named(&it.host)).any(|agent| !fleet.hosts.contains_key(&agent))
+}
+
 /// Each of a task's runs is on a host of its own.
 pub(crate) fn may_take(task: &TaskEntry, eligible: Eligible, worker: Candidate) -> bool {
     let is_on_host = |it: &&Failed| it.cause != Cause::HostLost && it.host == worker.host;

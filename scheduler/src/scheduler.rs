@@ -142,16 +142,13 @@ impl Scheduler {
 
     /// Keeps up with the time, as a standby does in place of [`Self::actions`].
     pub fn stand_by(&mut self, now: Instant) {
-        if self.swept_at.is_none_or(|swept_at| now >= swept_at + REPORT_INTERVAL) {
-            self.swept_at = Some(now);
-            self.forget_the_silent(now);
-        }
-        self.state.catch_up(now);
+        self.state.stood_by_at = Some(now);
+        self.keep_up(now);
     }
 
     /// Everything that is due.
     pub fn actions(&mut self, now: Instant) -> Vec<Action> {
-        self.stand_by(now);
+        self.keep_up(now);
         let (mut actions, mut chosen) = (std::mem::take(&mut self.writes), Vec::new());
         // A replay shows tasks in the order of their writes, so order is known only at its end.
         if self.is_caught_up() && self.state.fleet.is_known() {
@@ -175,6 +172,14 @@ impl Scheduler {
     /// When [`Self::actions`] may have more, even if nothing happens.
     pub fn next_timer(&self) -> Option<Instant> {
         self.state.timers.first().map(|&(due, _)| due)
+    }
+
+    fn keep_up(&mut self, now: Instant) {
+        if self.swept_at.is_none_or(|swept_at| now >= swept_at + REPORT_INTERVAL) {
+            self.swept_at = Some(now);
+            self.forget_the_silent(now);
+        }
+        self.state.catch_up(now);
     }
 
     fn on_task(&mut self, id: Id, before: Option<TaskEntry>, now: Instant) {

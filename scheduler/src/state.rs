@@ -13,7 +13,7 @@ use crate::host_model::StageRules;
 use crate::jobs::{JobPhase, Jobs};
 use crate::lanes::{Eligible, Lanes};
 use crate::recoveries::{Recoveries, Recovery};
-use crate::retry::{Verdict, judge};
+use crate::retry::{Verdict, has_failed_on_unknown_gpus, judge};
 use crate::view::View;
 
 #[derive(Default)]
@@ -28,6 +28,8 @@ pub(crate) struct State {
     pub timers: BTreeSet<(Instant, Id)>,
     /// Whether a worker has come, gone or changed its standing since tasks were last judged.
     pub workers_changed: bool,
+    /// When it last stood by. Agents report to it only since then.
+    pub stood_by_at: Option<Instant>,
 }
 
 /// What is due for a task.
@@ -165,7 +167,15 @@ impl State {
                 let widens = due + self.delivery.lease;
                 match judge(id, task, lane, &self.fleet, max_attempts) {
                     Verdict::GiveUp if unclaimed > 0 => NextAction::Nothing,
-                    Verdict::GiveUp => NextAction::Recover(Recovery::GiveUp(task.revision)),
+                    Verdict::GiveUp => {
+                        let give_up = NextAction::Recover(Recovery::GiveUp(task.revision));
+                        // Such a host gets a lease in which to report, or to try its other GPUs.
+                        let since = self.stood_by_at.map_or(*seen, |it| it.max(*seen));
+                        match has_failed_on_unknown_gpus(task, &self.fleet) {
+                            true => at(since + self.delivery.lease, give_up),
+                            false => give_up,
+                        }
+                    }
                     Verdict::Retry { later, .. } if widens <= now => NextAction::Start(later, None),
                     Verdict::Retry { first, .. } => at(due, NextAction::Start(first, Some(widens))),
                 }
