@@ -12,7 +12,10 @@ use tokio::sync::mpsc::{self, UnboundedSender};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::link::Link;
+use crate::sabotage::Sabotage;
 use crate::world::{millis, one_in};
+
+const A_MOMENT: Duration = Duration::from_secs(2);
 
 /// Who listens where, and who cannot reach whom. Processes are known by the numbers of their links.
 #[derive(Default)]
@@ -21,11 +24,33 @@ pub(crate) struct Routes {
     listeners: BTreeMap<Id, (u64, UnboundedSender<(Instant, Bytes)>)>,
     /// Until when nothing gets from one process to another.
     cuts: BTreeMap<(u64, u64), Instant>,
+    /// The last process to send an assignment.
+    scheduler: Option<u64>,
+    /// When each process last sent one.
+    assigned_at: BTreeMap<u64, Instant>,
+    /// When one last did so just before and just after another.
+    overlapped_at: Option<Instant>,
 }
 
 impl Routes {
     pub(crate) fn cut(&mut self, from: u64, to: u64, time: Duration) {
         self.cuts.insert((from, to), Instant::now() + time);
+    }
+
+    pub(crate) fn last_scheduler(&self) -> Option<u64> {
+        self.scheduler
+    }
+
+    /// Whether two elected schedulers have just been assigning tasks by turns.
+    pub(crate) fn has_two_schedulers(&self) -> bool {
+        self.overlapped_at.is_some_and(|at| at.elapsed() < A_MOMENT)
+    }
+
+    fn note_assignment(&mut self, from: u64) {
+        let (now, is_another) = (Instant::now(), self.scheduler.replace(from) != Some(from));
+        if self.assigned_at.insert(from, now).is_some_and(|at| now - at < A_MOMENT) && is_another {
+            self.overlapped_at = Some(now);
+        }
     }
 
     fn carry(&self, from: u64, address: Id, message: Bytes) {
@@ -69,6 +94,16 @@ impl Bus for Link {
         let mishap = self.meets_mishap();
         if !self.is_connected() || (mishap && one_in(2)) {
             return Ok(());
+        }
+        if message.starts_with(br#"{"orders""#) && self.is_awake() {
+            let (world, text) = (self.world(), String::from_utf8_lossy(&message));
+            world.note(format_args!("#{} tells {address}: {text}", self.number()));
+            if world.is_sabotaged(Sabotage::LosesOrders) && one_in(4) {
+                return Ok(());
+            }
+            if !text.contains(r#""start":[]"#) {
+                world.routes().note_assignment(self.number());
+            }
         }
         if self.is_awake() && !mishap {
             self.world().routes().carry(self.number(), address, message);

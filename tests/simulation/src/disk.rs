@@ -4,26 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
+use proofmill_ledger::membership::Permits;
 use proofmill_pipeline::task::Id;
-use proofmill_store::{APPEND_MEMORY, Entry, Event, Filter, Key, Kind, LogEntry, Revision};
+use proofmill_scheduler::QuarantinedWorker;
+use proofmill_store::{APPEND_MEMORY, Entry, Event, Filter, Key, Kind, LogEntry, Record, Revision};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::time::Instant;
+
+use crate::sabotage::Sabotage;
 
 const TOMBSTONE_LIFETIME: Duration = Duration::from_secs(30);
 /// Some scenarios shorten `keep_results` only to have blobs swept often. The audit needs the results.
 const SHORTEST_RESULT_LIFETIME: Duration = Duration::from_secs(3600);
 pub(crate) const GARBAGE: &str = r#"{"v":1,"r":"garbage"}"#;
-
-/// A bug put into the store on purpose, which the checks must notice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Sabotage {
-    IgnoresRevisions,
-    ForgetsMarkers,
-    ForgetsAppends,
-    DropsCreates,
-    DeletesOtherChunks,
-    KeepsChunks,
-}
 
 #[derive(Clone)]
 struct Stored {
@@ -89,6 +82,9 @@ impl Disk {
     }
 
     pub(crate) fn put(&mut self, key: &Key, value: Bytes, lifetime: Option<Duration>) -> Revision {
+        if self.swallows(key, &value) {
+            return self.revision;
+        }
         self.revision += 1;
         let (id, now) = (key.id.as_u128(), Instant::now());
         let least =
@@ -171,6 +167,21 @@ impl Disk {
     /// Breaks the watches of one link, or of all.
     pub(crate) fn hang_up(&mut self, link: Option<u64>) {
         self.watchers.retain(|watcher| link.is_some_and(|link| watcher.link != link));
+    }
+
+    /// Whether a sabotage has it acknowledge this write, and not make it.
+    fn swallows(&self, key: &Key, value: &[u8]) -> bool {
+        match self.sabotage {
+            Some(Sabotage::ForgetsPermits) => Permits::filter().matches(key),
+            Some(Sabotage::ForgetsQuarantines) => QuarantinedWorker::filter().matches(key),
+            Some(Sabotage::KeepsQuarantines) => {
+                QuarantinedWorker::filter().matches(key) && value.is_empty()
+            }
+            Some(Sabotage::RefusesDeaths) => {
+                String::from_utf8_lossy(value).contains(r#""state":{"dead""#)
+            }
+            _ => false,
+        }
     }
 
     fn with_id(&self, id: Id) -> impl Iterator<Item = &Entry> {

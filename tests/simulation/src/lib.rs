@@ -6,6 +6,7 @@
 //! cargo test -p proofmill-simulation                             # seeds 0..1000
 //! SIM_SEEDS=1000..50000 cargo test -p proofmill-simulation hold  # more of them
 //! SIM_SEEDS=417 cargo test -p proofmill-simulation hold          # one, with every write and fault shown
+//! SIM_SEEDS=60..900 cargo test -p proofmill-simulation large     # the same for large fleets
 //! ```
 #![cfg(test)]
 
@@ -18,8 +19,11 @@ mod link;
 mod operator;
 mod prover;
 mod restore;
+mod sabotage;
 mod scenario;
+mod scheduling;
 mod seeds;
 mod storm;
+mod sweep;
 mod witness;
 mod world;

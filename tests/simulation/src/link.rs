@@ -17,6 +17,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use crate::disk::Disk;
+use crate::sabotage::Sabotage;
 use crate::world::{World, millis, one_in};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(1);
@@ -30,6 +31,8 @@ pub(crate) enum Blow {
     Stall(Duration),
     /// Its requests fail.
     Partition(Duration),
+    /// Its watch of the members lags, and so it learns late of an election.
+    StaleMembers(Duration),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,6 +59,7 @@ struct Shared {
 struct Condition {
     stalled_until: Instant,
     parted_until: Instant,
+    stale_until: Instant,
     /// A blow, and how many more times a write may begin or end before it falls.
     trap: Option<(Blow, u32)>,
     /// Whether it has a role of the first release.
@@ -75,6 +79,7 @@ impl Link {
             condition: Mutex::new(Condition {
                 stalled_until: now,
                 parted_until: now,
+                stale_until: now,
                 trap: None,
                 denied_the_bus: false,
             }),
@@ -122,6 +127,9 @@ impl Link {
         match blow {
             Blow::Crash => crashed.cancel(),
             Blow::Stall(time) => condition.lock().unwrap().stalled_until = world.troubled_for(time),
+            Blow::StaleMembers(time) => {
+                condition.lock().unwrap().stale_until = world.troubled_for(time)
+            }
             Blow::Partition(time) => {
                 condition.lock().unwrap().parted_until = world.troubled_for(time);
                 world.disk().hang_up(Some(*number));
@@ -245,8 +253,17 @@ impl Link {
                 *feed = None;
                 continue;
             };
+            let (kind, stale_until) =
+                (event.key().map(|key| key.kind), self.0.condition.lock().unwrap().stale_until);
+            if kind == Some(Kind::Member) && Instant::now() < stale_until {
+                sleep_until(stale_until).await;
+            }
             self.travel(mishap, LONGEST_LAG).await;
             match &event {
+                Event::Put(_)
+                    if kind == Some(Kind::Task)
+                        && self.0.world.is_sabotaged(Sabotage::HidesTasks)
+                        && one_in(10) => {}
                 Event::Put(entry) if one_in(2) && self.0.world.disk().is_overwritten(entry) => {}
                 _ => return event,
             }

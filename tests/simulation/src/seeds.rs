@@ -1,48 +1,17 @@
 //! The tests: many seeds hold, a seed replays alike, and a broken store does not pass.
 
 use std::ops::Range;
-use std::sync::Mutex;
-use std::{env, panic, thread};
+use std::thread;
 
-use crate::disk::Sabotage;
+use crate::sabotage::Sabotage;
+use crate::sweep::{chosen_seeds, sweep};
 use crate::world::simulate;
 
 const USUAL_SEEDS: Range<u64> = 0..1000;
-const FAILURES_SHOWN: usize = 10;
-
-fn chosen_seeds() -> Range<u64> {
-    let Ok(seeds) = env::var("SIM_SEEDS") else { return USUAL_SEEDS };
-    let number =
-        |text: &str| text.parse().expect("SIM_SEEDS is a seed, or a range such as 0..5000");
-    match seeds.split_once("..") {
-        Some((start, end)) => number(start)..number(end),
-        None => number(&seeds)..number(&seeds) + 1,
-    }
-}
 
 #[test]
 fn the_guarantees_hold_for_every_seed() {
-    let seeds = chosen_seeds();
-    let verbose = seeds.clone().count() == 1;
-    let (seeds, failures) = (Mutex::new(seeds), Mutex::new(Vec::new()));
-    let next =
-        || seeds.lock().unwrap().next().filter(|_| failures.lock().unwrap().len() < FAILURES_SHOWN);
-    let work = || {
-        while let Some(seed) = next() {
-            let ended = panic::catch_unwind(|| simulate(seed, None, verbose));
-            if let Err(broken) = ended.unwrap_or_else(|_| Err("it panicked".to_owned())) {
-                println!("SIM_SEEDS={seed}: {broken}");
-                failures.lock().unwrap().push(seed);
-            }
-        }
-    };
-    thread::scope(|scope| {
-        for _ in 0..thread::available_parallelism().unwrap().get() {
-            scope.spawn(work);
-        }
-    });
-    let failures = failures.into_inner().unwrap();
-    assert!(failures.is_empty(), "these seeds fail: {failures:?}");
+    sweep(chosen_seeds(USUAL_SEEDS), |seed, verbose| simulate(seed, None, verbose).map(drop));
 }
 
 #[test]

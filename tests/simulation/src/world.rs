@@ -15,11 +15,12 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::bus::Routes;
-use crate::disk::{Disk, Sabotage};
+use crate::disk::Disk;
 use crate::fleet::Fleet;
 use crate::link::Link;
 use crate::operator::{self, Command};
 use crate::restore::Backup;
+use crate::sabotage::Sabotage;
 use crate::scenario::Scenario;
 use crate::witness::Witness;
 use crate::{audit, storm};
@@ -77,7 +78,7 @@ pub(crate) fn simulate_scenario(
         world.note(format_args!("{:?}\n{}", world.scenario, world.scenario.file()));
         let ended = world.play().await;
         let broken = world.witness().broken.take();
-        broken.map_or(ended, Err).map(|()| world.history.lock().unwrap().finish())
+        broken.map_or(ended, Err).map(|()| world.digest())
     })
 }
 
@@ -142,6 +143,15 @@ impl World {
 
     pub(crate) fn disk(&self) -> MutexGuard<'_, Disk> {
         self.disk.lock().unwrap()
+    }
+
+    pub(crate) fn is_sabotaged(&self, sabotage: Sabotage) -> bool {
+        self.disk().sabotage == Some(sabotage)
+    }
+
+    /// Of every write so far.
+    pub(crate) fn digest(&self) -> u64 {
+        self.history.lock().unwrap().finish()
     }
 
     pub(crate) fn routes(&self) -> MutexGuard<'_, Routes> {
