@@ -89,9 +89,14 @@ impl FleetView {
         })
     }
 
-    /// The best standing with which a lane's tasks can run.
+    /// The best standing with which a lane's tasks can run. That of a host which does not report
+    /// is unknown, and it may be leaving the work to these hosts for the same reason.
     pub(crate) fn best_standing(&self, index: usize, lane: &Lane) -> Standing {
-        let will_do = |&worst: &Standing| self.can_run((index, lane), |it| it.standing <= worst);
+        let reports =
+            |it: Candidate| self.named(it.host).is_some_and(|it| self.hosts.contains_key(&it));
+        let will_do = |&worst: &Standing| {
+            self.can_run((index, lane), |it| it.standing <= worst && reports(it))
+        };
         let standings = [Standing::Sound, Standing::Suspect, Standing::Quarantined];
         standings.into_iter().find(will_do).unwrap_or_default()
     }
