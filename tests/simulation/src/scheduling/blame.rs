@@ -60,7 +60,7 @@ pub(super) fn check_death(
     let since =
         Instant::now() - if facts.fair_since.is_some() { TIME_TO_QUARANTINE } else { SURELY_KNOWN };
     // A scheduler takes a host that does not report to it for one worker.
-    let has_racers = plan.has_racers();
+    let has_racers = facts.has_racers;
     for (&host, known) in &facts.hosts {
         let hardware = &plan.hosts[host];
         let is_untried = |worker: &Worker| {

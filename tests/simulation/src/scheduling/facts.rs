@@ -25,6 +25,8 @@ pub(super) struct Facts {
     pub quarantined: BTreeMap<Id, Worker>,
     /// Since when no fault excuses the scheduler.
     pub fair_since: Option<Instant>,
+    /// Whether some agent may be out of the scheduler's reach, and scheduling for itself.
+    pub has_racers: bool,
 }
 
 pub(super) struct TaskFacts {

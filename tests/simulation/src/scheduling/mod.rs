@@ -3,12 +3,12 @@
 //! The checks have their own account of what fits where, and share no code with the scheduler.
 
 mod blame;
+mod cases;
 mod facts;
 mod hosts;
 mod limits;
 mod observer;
 mod order;
-mod pairs;
 mod plan;
 mod run;
 mod runner;

@@ -65,6 +65,7 @@ async fn play(site: &Arc<Site>) -> Result<(), String> {
     let (world, plan) = (&site.world, &site.plan);
     let ledger = world.open(&Link::new(world, false)).await.unwrap();
     let hosts = Hosts::start(site);
+    site.facts().has_racers = plan.has_racers();
     sleep(TIME_TO_ELECT).await;
     if plan.faults > 0 {
         tokio::join!(storm::rage(site, &hosts), feed(site, &ledger, millis(800..2000)));
@@ -75,6 +76,7 @@ async fn play(site: &Arc<Site>) -> Result<(), String> {
     }
     // Agents that race keep no exact order, and answer to no quarantine.
     let is_fair = !plan.has_racers();
+    site.facts().has_racers = !is_fair;
     site.facts().fair_since = is_fair.then(Instant::now);
     world.note(format_args!("the storm is over"));
     feed(site, &ledger, millis(100..1000)).await;

@@ -31,6 +31,7 @@ pub(super) async fn rage(site: &Arc<Site>, hosts: &Hosts) {
             3 => {
                 let time = time * 2;
                 world.troubled_for(time);
+                site.facts().has_racers = true;
                 cut_bus(victim, links.iter().cloned(), time);
             }
             4..7 if collector.is_none() => {
