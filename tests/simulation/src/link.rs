@@ -125,7 +125,10 @@ impl Link {
         let Shared { world, number, crashed, condition, .. } = &*self.0;
         world.note(format_args!("#{number} suffers {blow:?}"));
         match blow {
-            Blow::Crash => crashed.cancel(),
+            Blow::Crash => {
+                world.change_weather(|weather| weather.crashed_at = Some(Instant::now()));
+                crashed.cancel();
+            }
             Blow::Stall(time) => condition.lock().unwrap().stalled_until = world.troubled_for(time),
             Blow::StaleMembers(time) => {
                 condition.lock().unwrap().stale_until = world.troubled_for(time)

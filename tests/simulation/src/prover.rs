@@ -18,6 +18,8 @@ use crate::world::{World, millis, one_in};
 
 /// A task that has been ready for this long has reached an agent whose link is sound.
 const SURELY_SEEN: Duration = Duration::from_millis(100);
+/// A lease and a heartbeat, and a second for a new scheduler to hear from the agent.
+const SURELY_MISSED: Duration = Duration::from_secs(8);
 const JUST_INLINE: usize = 7600;
 const JUST_A_BLOB: usize = 8200;
 
@@ -51,6 +53,13 @@ impl TaskRunner for Prover {
 
 impl Prover {
     fn check_order(&self, claimed: u64) -> Result<()> {
+        // An agent goes on to the task that a dead scheduler staged, and a scheduler keeps a task
+        // for the dead agent that had taken it on. One that schedules for itself does neither.
+        let is_unsettled =
+            self.world.weather().crashed_at.is_some_and(|at| at.elapsed() < SURELY_MISSED);
+        if is_unsettled && !self.link.is_denied_the_bus() {
+            return Ok(());
+        }
         let tasks = self.world.disk().all(Kind::Task);
         for (entry, _) in tasks.iter().filter(|(_, written)| written.elapsed() > SURELY_SEEN) {
             let task: Task = entry.decode()?;

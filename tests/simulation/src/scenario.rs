@@ -93,7 +93,7 @@ impl Scenario {
             blobs: one_in(2),
             agents,
             collectors: pick(&[1, 2, 2, 3]),
-            denial_odds: one_in(4).then(|| pick(&[1, 2, 2])),
+            denial_odds: one_in(if solo { 2 } else { 4 }).then(|| pick(&[1, 2, 2])),
             cancels: if solo { 0 } else { pick(&[0, 0, 1, 1, 2]) },
             duplicates: one_in(3),
             provers_fail: !solo && one_in(3),

@@ -54,6 +54,8 @@ pub(crate) struct Weather {
     pub full_until: Instant,
     /// When the last fault so far will have passed.
     pub clear_at: Instant,
+    /// When a process last crashed.
+    pub crashed_at: Option<Instant>,
 }
 
 /// Runs one seed. Gives a digest of all that happened, or the first broken promise.
@@ -96,6 +98,7 @@ impl World {
             down_until: now,
             full_until: now,
             clear_at: now,
+            crashed_at: None,
         };
         Self {
             pipeline: Arc::new(scenario.pipeline()),
