@@ -14,7 +14,9 @@ pub struct Membership {
     records: Records,
     me: Member,
     offer: watch::Sender<(Offer, Candidacy)>,
-    fleet: watch::Receiver<(Fleet, Election)>,
+    fleet: watch::Receiver<Fleet>,
+    /// A channel of its own, as Tokio wakes two receivers of one in an order that no seed replays.
+    election: watch::Receiver<(Fleet, Election)>,
     task: AbortOnDropHandle<Error>,
 }
 
@@ -52,9 +54,11 @@ impl Membership {
         };
         let (offer, offers) = watch::channel((me.offer.clone(), Candidacy::None));
         let (fleets, fleet) = watch::channel(Default::default());
-        let heartbeater = Heartbeater::register(ledger.clone(), me.clone(), offers, fleets).await?;
+        let (elections, election) = watch::channel(Default::default());
+        let heartbeater =
+            Heartbeater::register(ledger.clone(), me.clone(), offers, fleets, elections).await?;
         let task = AbortOnDropHandle::new(tokio::spawn(heartbeater.run()));
-        Ok(Self { records: ledger.records.clone(), me, offer, fleet, task })
+        Ok(Self { records: ledger.records.clone(), me, offer, fleet, election, task })
     }
 
     /// The name and incarnation to which this process's leases belong.
@@ -67,15 +71,15 @@ impl Membership {
         self.offer.send_if_modified(|(current, _)| std::mem::replace(current, offer) != *current);
     }
 
-    /// Its part in the election. Take it before the first call of [`Self::changed`].
+    /// Its part in the election.
     pub fn candidate(&self) -> Candidate {
-        Candidate { offer: self.offer.clone(), fleet: self.fleet.clone() }
+        Candidate { offer: self.offer.clone(), fleet: self.election.clone() }
     }
 
     /// Waits for the members to change. After an error the membership is over. Safe to cancel.
     pub async fn changed(&mut self) -> Result<Fleet> {
         match self.fleet.changed().await {
-            Ok(()) => Ok(self.fleet.borrow_and_update().0.clone()),
+            Ok(()) => Ok(self.fleet.borrow_and_update().clone()),
             Err(_) => {
                 Err((&mut self.task).await.unwrap_or_else(|panic| Error::Local(panic.to_string())))
             }

@@ -32,7 +32,8 @@ pub(super) struct Heartbeater {
     /// The revision at which `me` was last written.
     registered: Revision,
     offers: watch::Receiver<(Offer, Candidacy)>,
-    fleet: watch::Sender<(Fleet, Election)>,
+    fleet: watch::Sender<Fleet>,
+    election: watch::Sender<(Fleet, Election)>,
     members: WatchCache<Versioned<StoredMember>>,
     detector: FailureDetector,
     serial: u64,
@@ -46,7 +47,8 @@ impl Heartbeater {
         ledger: Ledger,
         me: Member,
         offers: watch::Receiver<(Offer, Candidacy)>,
-        fleet: watch::Sender<(Fleet, Election)>,
+        fleet: watch::Sender<Fleet>,
+        election: watch::Sender<(Fleet, Election)>,
     ) -> Result<Self> {
         register_types(&ledger.records);
         if is_name_taken(&ledger.records, &me).await? {
@@ -68,6 +70,7 @@ impl Heartbeater {
             registered,
             offers,
             fleet,
+            election,
         };
         heartbeater.beat().await?;
         Ok(heartbeater)
@@ -232,7 +235,9 @@ impl Heartbeater {
         } else if self.leader.is_none() {
             self.leader = Some(AbortOnDropHandle::new(tokio::spawn(lead(self.ledger.clone()))));
         }
-        self.fleet.send_replace((fleet.into(), election));
+        let fleet = Fleet::from(fleet);
+        self.fleet.send_replace(fleet.clone());
+        self.election.send_replace((fleet, election));
     }
 }
 
