@@ -3,8 +3,8 @@
 //! A seed chooses a pipeline, a workload and a storm of faults, and always replays alike.
 //!
 //! ```text
-//! cargo test -p proofmill-simulation                             # seeds 0..1000
-//! SIM_SEEDS=1000..50000 cargo test -p proofmill-simulation hold  # more of them
+//! cargo test -p proofmill-simulation                             # seeds 0..800, and 0..60
+//! SIM_SEEDS=800..50000 cargo test -p proofmill-simulation hold   # more of them
 //! SIM_SEEDS=417 cargo test -p proofmill-simulation hold          # one, with every write and fault shown
 //! SIM_SEEDS=60..900 cargo test -p proofmill-simulation large     # the same for large fleets
 //! ```

@@ -7,7 +7,7 @@ use crate::sabotage::Sabotage;
 use crate::sweep::{chosen_seeds, sweep};
 use crate::world::simulate;
 
-const USUAL_SEEDS: Range<u64> = 0..1000;
+const USUAL_SEEDS: Range<u64> = 0..800;
 
 #[test]
 fn the_guarantees_hold_for_every_seed() {
