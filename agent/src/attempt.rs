@@ -32,7 +32,7 @@ pub(crate) struct Attempt<'a> {
     pub key: &'a Key,
     /// The revision at which it was assigned.
     pub revision: Revision,
-    /// The channel to the attempt whose result goes first. It closes when that has ended.
+    /// The channel to the attempt whose result goes first. It closes when that has gone on.
     pub after: Option<UnboundedSender<Signal>>,
     pub stage: &'a Stage,
     pub copies: u32,
@@ -167,7 +167,7 @@ impl Attempt<'_> {
                 (Failure::BadOutput(why.to_owned()), false)
             }
             AttemptResult::Proved(output) => {
-                match self.store(output, slot_state, task.clone(), step).await {
+                match self.store(output, slot_state, task.clone(), step, signals).await {
                     Ok(revision) => {
                         tracing::info!(block, task = %key.id, stage = stage.name, "proved in {:.1?}", usage.elapsed);
                         return Ok((revision, ended(AttemptResult::Proved(()), false)));
@@ -232,6 +232,7 @@ impl Attempt<'_> {
         slot_state: SlotState,
         claimed: Versioned<Task>,
         step: &Step,
+        mut signals: UnboundedReceiver<Signal>,
     ) -> Result<Option<Revision>> {
         let AgentContext { ledger, me, outbox, .. } = self.context;
         self.context.tell(JobEvent::Proved(self.key.id, slot_state));
@@ -239,7 +240,7 @@ impl Attempt<'_> {
         let writer = ResultWriter { ledger, key: self.key, stage: self.stage, holder: me, trace };
         let storing = async {
             OptionFuture::from(self.after.as_ref().map(UnboundedSender::closed)).await;
-            writer.store(output.clone(), claimed).await
+            writer.store(output.clone(), claimed, || signals.close()).await
         };
         match outbox {
             Some(outbox) => outbox.keep_during(&writer, &output, storing).await,

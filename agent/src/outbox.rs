@@ -98,7 +98,7 @@ impl Outbox {
                 let block = task.record.message.lineage.blocks.first;
                 let writer =
                     ResultWriter { ledger, key: &key, stage, holder: &holder, trace: None };
-                writer.store(output, task).await?;
+                writer.store(output, task, || {}).await?;
                 tracing::info!(block, task = %key.id, stage = stage.name, "stored a proof from before the restart");
             }
             discard(&path);

@@ -28,11 +28,13 @@ pub(crate) struct ResultWriter<'a> {
 impl ResultWriter<'_> {
     /// Gives the revision at which the task's record is left, if it is still there.
     ///
-    /// `known` is the task as last read, when it still wanted this result.
+    /// `known` is the task as last read, when it still wanted this result. `on_sent` is called once
+    /// this result has gone on, before the task is retired.
     pub(crate) async fn store(
         &self,
         output: ProverOutput,
         known: Versioned<Task>,
+        on_sent: impl FnOnce(),
     ) -> Result<Option<Revision>> {
         let (ledger, owner) = (self.ledger, Owner::Record(self.key.id));
         let storing =
@@ -44,7 +46,8 @@ impl ResultWriter<'_> {
         }
 
         let mut unused = Vec::new();
-        let revision = self.decide(&payloads, &attachments, Some(known), &mut unused).await?;
+        let revision =
+            self.decide(&payloads, &attachments, Some(known), &mut unused, on_sent).await?;
         if !unused.is_empty() {
             ledger.blobs.gc.release(&unused).await?;
         }
@@ -58,6 +61,7 @@ impl ResultWriter<'_> {
         attachments: &[Attachment],
         mut known: Option<Versioned<Task>>,
         unused: &mut Vec<Blob>,
+        on_sent: impl FnOnce(),
     ) -> Result<Option<Revision>> {
         let Self { ledger, key, stage, holder, .. } = *self;
         let files = attachments.iter().map(|file| &file.blob);
@@ -85,7 +89,10 @@ impl ResultWriter<'_> {
             let began = Instant::now();
             if ledger.tasks.replace(key, &mut task).await? {
                 unused.extend(uploads().filter(|_| payloads.is_empty()));
-                let finished = ledger.commits.complete(key, &task, CommitAge::Since(began)).await?;
+                let finished = ledger
+                    .commits
+                    .complete_in_steps(key, &task, CommitAge::Since(began), on_sent)
+                    .await?;
                 return Ok((!finished).then_some(task.revision));
             }
             unused.append(&mut made);

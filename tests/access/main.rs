@@ -6,6 +6,7 @@
 mod support;
 
 mod accounts;
+mod bus;
 mod forgery;
 mod leaves;
 mod logins;

@@ -51,14 +51,14 @@ fn a_dead_hosts_tasks_start_elsewhere_within_the_lease_and_a_second() {
 #[test]
 fn a_dead_hosts_task_goes_ahead_of_newer_work() {
     let fleet = Fleet::new("");
-    let (_first, second, _collector) = (fleet.gate("1-a"), fleet.gate(2), fleet.collector("c"));
+    let (_first, second, mut collector) = (fleet.gate("1-a"), fleet.gate(2), fleet.collector("c"));
     let mut a = fleet.agent("a", 1);
     fleet.project.submit(1..=6);
     fleet.start_of(1, 1);
-    let mut b = fleet.agent("b", 1);
+    let _b = fleet.agent("b", 1);
     fleet.start_of(2, 1);
     a.kill();
-    b.wait_for_log("to be tried again");
+    collector.wait_for_log("to be tried again");
     second.open();
 
     fleet.ends_with(6);

@@ -65,12 +65,13 @@ fn a_fatal_xid_hands_the_task_back_and_a_doubtful_one_lets_it_finish() {
 fn an_applications_xid_fails_only_its_attempt() {
     let (rig, host, agent) = two_proofs(Kind::Resident, PATIENT, "");
     host.gpus[0].xid(31);
-    assert!(rig.obituary(1).contains("the prover caused GPU error Xid 31"));
+    rig.explains(1, "the prover caused GPU error Xid 31");
     rig.send("prove", [3]);
     let next = rig.started(3);
     assert_eq!(next.cards(&host), [0]);
     assert_ne!(next.worker, rig.started(1).worker);
-    rig.finish(2);
+    rig.finish(3);
+    assert_eq!(rig.nth_start(1, 2).cards(&host), [1]);
     assert_eq!(rig.starts(2).len(), 1);
     assert!(!agent.stderr().contains("quarantined"));
 }

@@ -2,9 +2,11 @@
 
 #![allow(clippy::unwrap_used, reason = "a test's helpers may panic too")]
 
+mod blame;
 mod confinement;
 mod endings;
 mod example;
+mod fleet;
 mod health;
 mod listing;
 mod local;

@@ -178,6 +178,11 @@ impl Rig {
         });
     }
 
+    #[track_caller]
+    pub(crate) fn status(&self) -> Value {
+        self.run("status --json").success().json()
+    }
+
     /// What `dead show` says of the block's task, once that is dead.
     #[track_caller]
     pub(crate) fn obituary(&self, block: u64) -> String {

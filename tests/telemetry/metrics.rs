@@ -2,7 +2,7 @@
 
 use crate::nvml::{self, T4};
 use crate::rig::{Watched, fleet};
-use crate::support::{Project, Server};
+use crate::support::{Project, Server, until};
 
 #[test]
 fn counts_what_the_fleet_has_done_and_what_holds_it_up() {
@@ -56,8 +56,8 @@ fn tells_timeouts_lost_hosts_and_late_inputs_apart() {
     project.run_on("submit --queue c", "1").success();
     collector.shows("tasks_running", &["stage=long"], 1.0);
     agent.process.kill();
-    let agent = Watched::start(&project, "agent --name a");
-    agent.shows("attempts_total", &["stage=long", "outcome=host_lost"], 1.0);
+    let _agent = project.daemon("agent --name a");
+    collector.shows("attempts_total", &["stage=long", "outcome=host_lost"], 1.0);
 }
 
 #[test]
@@ -116,4 +116,46 @@ fn a_card_that_was_lost_from_the_start_is_quarantined() {
     host.gpus[0].lose();
     let agent = Watched::of(&project, project.command("agent --name a").envs(host.env()));
     agent.shows("gpu_health", &["gpu=card-0", "state=set_aside"], 1.0);
+}
+
+#[test]
+fn waiting_work_is_given_in_gpu_seconds_at_the_pace_that_was_seen() {
+    let server = Server::new();
+    let project = Project::new(
+        "name = 'p'
+        class.pair = { gpus = 2 }
+        stage.prove = { input = 'a', output = 'b', command = ['./prove.sh'], hardware = 'pair' }",
+    );
+    let project = project.on(server.url());
+    project.script("prove.sh", "sleep 1; cp $in $out");
+    let collector = Watched::start(&project, "collector");
+    let work = || collector.series("class_waiting_gpu_seconds", &["class=pair"]);
+    project.submit([1]);
+    collector.shows("class_waiting_gpu_seconds", &["class=pair"], 2.0 * 60.0);
+
+    let host = nvml::Host::new(&[T4, T4]);
+    let mut agent = project.start(project.command("agent").envs(host.env()));
+    project.results(1);
+    agent.signal(nix::sys::signal::Signal::SIGTERM);
+    agent.wait();
+    project.submit([2]);
+    collector.shows("class_waiting", &["class=pair"], 1.0);
+    let one = work()[0];
+    assert!(one > 0.0 && one != 2.0 * 60.0, "{one}");
+    project.submit([3]);
+    collector.shows("class_waiting_gpu_seconds", &["class=pair"], 2.0 * one);
+}
+
+#[test]
+fn a_quarantined_worker_is_reported_until_it_is_released() {
+    let (_server, project) = fleet();
+    project.script("prove.sh", "[ $PROOFMILL_AGENT = good ]; cp $in $out");
+    let collector = Watched::start(&project, "collector");
+    let _good = project.daemon("agent --name good --slots 1");
+    let _bad = project.daemon("agent --name bad --slots 1");
+    project.submit(1..=40);
+    project.results(20);
+    collector.shows("worker_quarantined", &["host=bad", "stage=prove"], 1.0);
+    project.run("release bad").success();
+    until("the metric to go", || collector.series("worker_quarantined", &[]).is_empty());
 }

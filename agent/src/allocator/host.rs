@@ -8,20 +8,37 @@ use proofmill_ledger::membership::Offer;
 use proofmill_pipeline::file::{Classes, Pipeline, Stage};
 use proofmill_provers::WorkerId;
 use proofmill_scheduler::{Device, HostInfo, HostModel};
+use tokio::time::Instant;
 
 use super::readiness::{IN_ADVERT, Readiness};
 
+const SETTING_UP: &str = "it is running the stage's setup";
+
+/// Says whether this host has yet to run a stage's `setup`.
+pub(super) type NeedsSetup = Box<dyn Fn(&Stage) -> bool + Send + Sync>;
+
 pub(super) struct LocalHost {
-    pub pipeline: Arc<Pipeline>,
+    pipeline: Arc<Pipeline>,
     classes: Classes,
+    needs_setup: NeedsSetup,
     pub model: HostModel,
     pub readiness: Readiness,
 }
 
 impl LocalHost {
-    pub(super) fn new(pipeline: Arc<Pipeline>, classes: Classes, info: HostInfo) -> Self {
-        let mut host =
-            Self { pipeline, classes, model: info.into(), readiness: Readiness::default() };
+    pub(super) fn new(
+        pipeline: Arc<Pipeline>,
+        classes: Classes,
+        info: HostInfo,
+        needs_setup: NeedsSetup,
+    ) -> Self {
+        let mut host = Self {
+            pipeline,
+            classes,
+            needs_setup,
+            model: info.into(),
+            readiness: Readiness::default(),
+        };
         host.add_lanes();
         host
     }
@@ -30,6 +47,37 @@ impl LocalHost {
     pub(super) fn stage_of(&self, lane: usize) -> Option<(usize, &Stage)> {
         let name = &self.model.lanes.get(lane)?.stage;
         self.pipeline.stages.iter().enumerate().find(|(_, stage)| stage.name == *name)
+    }
+
+    /// Says whether the lane's stage has yet to be set up, and if so has that done.
+    pub(super) fn demand_setup(&mut self, lane: usize, now: Instant) -> bool {
+        let Some((stage, _)) = self.stage_of(lane).filter(|(_, stage)| (self.needs_setup)(stage))
+        else {
+            return false;
+        };
+        self.readiness.demand(stage, lane, SETTING_UP.to_owned(), now);
+        true
+    }
+
+    pub(super) fn on_prepared(&mut self, index: usize, result: Result<(), String>, now: Instant) {
+        let Pipeline { stages, delivery, .. } = &*self.pipeline;
+        let stage = &stages[index].name;
+        match result {
+            Ok(()) => {
+                tracing::info!(stage, "this host is ready for the stage");
+                self.readiness.succeeded(index);
+            }
+            Err(_) if self.model.slots.host.draining => self.readiness.set_due(index, Some(now)),
+            Err(why) => {
+                let in_setup = (self.needs_setup)(&stages[index]);
+                if self.readiness.failed(index, &why, in_setup, delivery, now) {
+                    tracing::error!(
+                        stage,
+                        "this host takes none of the stage's tasks, and keeps trying to get ready: {why}"
+                    );
+                }
+            }
+        }
     }
 
     pub(super) fn add_gpu(&mut self, gpu: Gpu) {

@@ -2,12 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use proofmill_pipeline::task::{Failure, Id};
+use proofmill_pipeline::task::Id;
 use proofmill_scheduler::SlotId;
 use proofmill_scheduler::protocol::{JobReport, JobState, Worker};
 use proofmill_store::Revision;
-
-use super::action::{Action, Signal};
 
 #[derive(Default)]
 pub(super) struct Job {
@@ -54,10 +52,8 @@ impl Jobs {
         self.by_task.get(&task).is_some_and(|job| job.slot.is_none()).then_some(task)
     }
 
-    /// Fails the attempts that run in `slots`.
-    pub(super) fn fail_in(&self, slots: &[SlotId], failure: &Failure) -> Vec<Action> {
-        let hit = |job: &Job| job.slot.is_some_and(|slot| slots.contains(&slot));
-        let fail = |&task| Action::Signal { task, signal: Signal::Fail(failure.clone()) };
-        self.by_task.iter().filter(|(_, job)| hit(job)).map(|(task, _)| fail(task)).collect()
+    pub(super) fn running_in(&self, slots: &[SlotId]) -> impl Iterator<Item = Id> {
+        let is_there = |job: &Job| job.slot.is_some_and(|slot| slots.contains(&slot));
+        self.by_task.iter().filter(move |(_, job)| is_there(job)).map(|(&task, _)| task)
     }
 }

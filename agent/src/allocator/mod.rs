@@ -2,6 +2,7 @@
 //! refuses them, and says what the scheduler should know.
 
 mod action;
+mod agenda;
 mod breakers;
 mod host;
 mod jobs;
@@ -10,36 +11,33 @@ mod reporting;
 #[cfg(test)]
 mod tests;
 
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
 use proofmill_hwprofiles::{Event as GpuEvent, Health};
 use proofmill_ledger::membership::Offer;
-use proofmill_pipeline::file::{Classes, Pipeline, Stage};
+use proofmill_pipeline::file::{Classes, Pipeline};
 use proofmill_pipeline::task::{AttemptResult, Failure, Holder, Id};
 use proofmill_scheduler::protocol::{
     Assignment, CONFIRM_WITHIN, JobReport, JobState, Orders, Report, Worker,
 };
-use proofmill_scheduler::{Grant, HostInfo, SlotId, SlotState};
+use proofmill_scheduler::{HostInfo, SlotId, SlotState};
 use proofmill_store::NONE;
 use tokio::time::Instant;
 
 pub(crate) use self::action::{Action, JobEnd, RunEnd, Signal};
+use self::agenda::Agenda;
 use self::breakers::Breakers;
-use self::host::LocalHost;
+use self::host::{LocalHost, NeedsSetup};
 use self::jobs::{Job, Jobs};
 pub use self::readiness::Unready;
 use self::reporting::Reporting;
 
 /// The driver reports this for any process that is killed, so it is never the cause of anything.
 const XID_CLEANUP: u64 = 45;
-const SETTING_UP: &str = "it is running the stage's setup";
-
-/// Says whether this host has yet to run a stage's `setup`.
-pub(crate) type NeedsSetup = Box<dyn Fn(&Stage) -> bool + Send + Sync>;
 
 pub(crate) struct Allocator {
     host: LocalHost,
-    needs_setup: NeedsSetup,
     jobs: Jobs,
     /// The tasks to start as soon as a prover ends.
     next: Vec<Assignment>,
@@ -48,8 +46,7 @@ pub(crate) struct Allocator {
     reporting: Reporting,
     /// An offer that the fleet has yet to hear of.
     offer: Option<Offer>,
-    /// Each action with the idle provers that must be gone first.
-    actions: Vec<(Vec<SlotId>, Action)>,
+    agenda: Agenda,
 }
 
 impl Allocator {
@@ -60,14 +57,15 @@ impl Allocator {
         backs_off: bool,
         now: Instant,
     ) -> Self {
-        let (host, reporting) = (LocalHost::new(pipeline, classes, info), Reporting::new(me, now));
-        let (jobs, next, breakers, offer, actions) = Default::default();
+        let (host, reporting) =
+            (LocalHost::new(pipeline, classes, info, needs_setup), Reporting::new(me, now));
+        let (jobs, next, breakers, offer, agenda) = Default::default();
         let mut allocator =
-            Self { host, needs_setup, jobs, next, breakers, backs_off, reporting, offer, actions };
+            Self { host, jobs, next, breakers, backs_off, reporting, offer, agenda };
         // A stage that is served only for tasks that name a class is set up when one comes.
         for lane in 0..allocator.host.model.lanes.len() {
             if allocator.host.model.lanes[lane].name == NONE {
-                allocator.demand_setup(lane, now);
+                allocator.host.demand_setup(lane, now);
             }
         }
         allocator.reconsider(now);
@@ -86,20 +84,17 @@ impl Allocator {
     /// Everything that is due.
     pub(crate) fn actions(&mut self, now: Instant) -> Vec<Action> {
         let evicted = self.host.model.slots.evict_unwanted();
-        self.act(evicted.into_iter().map(Action::Vacate));
+        self.agenda.vacate(evicted);
         if !self.host.model.slots.host.draining {
             for (stage, lane) in self.host.readiness.due(now) {
                 if let Some(grant) = self.host.model.slots.place(lane, &|_| true) {
                     let (slot, gpus) = (grant.slot, self.host.model.slots.gpus(grant.slot));
                     self.host.readiness.set_due(stage, None);
-                    self.act_in(grant, Action::Prepare { stage, slot, gpus });
+                    self.agenda.add_in(grant, Action::Prepare { stage, slot, gpus });
                 }
             }
         }
-        self.actions
-            .extract_if(.., |(after, _)| after.is_empty())
-            .map(|(_, action)| action)
-            .collect()
+        self.agenda.take_due()
     }
 
     /// The report, if one is due.
@@ -133,8 +128,7 @@ impl Allocator {
     }
 
     pub(crate) fn hand_back_all(&mut self) {
-        let tasks: Vec<_> = self.jobs.by_task.keys().copied().collect();
-        self.act(tasks.into_iter().map(|task| Action::Signal { task, signal: Signal::HandBack }));
+        self.agenda.signal(self.jobs.by_task.keys().copied(), &Signal::HandBack);
     }
 
     pub(crate) fn on_new_scheduler(&mut self, now: Instant) {
@@ -165,11 +159,11 @@ impl Allocator {
             self.next = next;
         }
         self.next.retain(|assignment| !self.jobs.by_task.contains_key(&assignment.key.id));
-        self.act(check.into_iter().map(|task| Action::Signal { task, signal: Signal::Check }));
+        self.agenda.signal(check, &Signal::Check);
         for key in release {
-            if !self.jobs.by_task.contains_key(&key.id) {
-                self.jobs.by_task.insert(key.id, Job::default());
-                self.act([Action::Release(key)]);
+            if let Entry::Vacant(place) = self.jobs.by_task.entry(key.id) {
+                place.insert(Job::default());
+                self.agenda.add([Action::Release(key)]);
             }
         }
     }
@@ -179,7 +173,8 @@ impl Allocator {
             GpuEvent::SetAside { uuid, reason } => {
                 let slots = self.host.model.slots.on(&uuid);
                 self.withdraw(|slot| slots.contains(&slot), now);
-                self.act(self.jobs.fail_in(&slots, &Failure::GpuFault(reason.clone())));
+                let failure = Failure::GpuFault(reason.clone());
+                self.agenda.signal(self.jobs.running_in(&slots), &Signal::Fail(failure));
                 self.host.set_health(&uuid, Health::SetAside(reason));
             }
             GpuEvent::Paused { uuid, reason } => {
@@ -190,9 +185,10 @@ impl Allocator {
                 // The driver names no process, so only a prover that has the GPU to itself is blamed.
                 let slots = self.host.model.slots.on(&uuid);
                 if slots.len() == 1 && xid != XID_CLEANUP {
-                    self.act(self.jobs.fail_in(&slots, &Failure::Xid(xid)));
+                    self.agenda
+                        .signal(self.jobs.running_in(&slots), &Signal::Fail(Failure::Xid(xid)));
                     let evicted = self.host.model.slots.evict(slots);
-                    self.act(evicted.into_iter().map(Action::Vacate));
+                    self.agenda.vacate(evicted);
                 }
             }
             GpuEvent::Found { gpu } => self.host.add_gpu(gpu),
@@ -231,8 +227,8 @@ impl Allocator {
         if host_fault {
             self.host.readiness.demand(job.stage, job.lane, failure.to_string(), now);
             self.reconsider(now);
-        } else if (retry || job.trial)
-            && !matches!(failure, Failure::GpuFault(_) | Failure::BadInput(_))
+        } else if job.trial
+            || (retry && !matches!(failure, Failure::GpuFault(_) | Failure::BadInput(_)))
         {
             for worker in job.workers {
                 let (Worker { stage, gpu }, may_pause) =
@@ -256,35 +252,14 @@ impl Allocator {
         ended: (Result<(), String>, SlotState),
         now: Instant,
     ) {
-        let LocalHost { pipeline, readiness, model, .. } = &mut self.host;
-        let name = &pipeline.stages[stage].name;
-        match ended.0 {
-            Ok(()) => {
-                tracing::info!(stage = name, "this host is ready for the stage");
-                readiness.succeeded(stage);
-            }
-            Err(_) if model.slots.host.draining => readiness.set_due(stage, Some(now)),
-            Err(why) => {
-                let in_setup = (self.needs_setup)(&pipeline.stages[stage]);
-                if readiness.failed(stage, &why, in_setup, &pipeline.delivery, now) {
-                    tracing::error!(
-                        stage = name,
-                        "this host takes none of the stage's tasks, and keeps trying to get ready: {why}"
-                    );
-                }
-            }
-        }
+        self.host.on_prepared(stage, ended.0, now);
         self.release(slot, Some(ended.1), now);
         self.reconsider(now);
     }
 
     pub(crate) fn on_vacated(&mut self, slot: SlotId, state: SlotState, now: Instant) {
-        if state == SlotState::Stuck {
-            let waiting = self.actions.iter().filter(|(after, _)| after.contains(&slot));
-            let waiting: Vec<_> = waiting.filter_map(|(_, action)| action.slot()).collect();
-            self.withdraw(|slot| waiting.contains(&slot), now);
-        }
-        self.actions.iter_mut().for_each(|(after, _)| after.retain(|&other| other != slot));
+        let waiting = self.agenda.on_vacated(slot);
+        self.withdraw(|slot| state == SlotState::Stuck && waiting.contains(&slot), now);
         self.release(slot, Some(state), now);
     }
 
@@ -296,7 +271,7 @@ impl Allocator {
         let Some(lane) = lane.filter(|_| !self.jobs.by_task.contains_key(&task)) else {
             return false;
         };
-        if self.demand_setup(lane, now) {
+        if self.host.demand_setup(lane, now) {
             self.reconsider(now);
             return false;
         }
@@ -323,23 +298,13 @@ impl Allocator {
             .by_task
             .insert(task, Job { stage, lane, assigned_at, slot: Some(slot), workers, trial });
         let (assignment, after) = (assignment.clone(), self.jobs.take_predecessor(stage));
-        self.act_in(grant, Action::Attempt { assignment, after, stage, slot, gpus });
+        self.agenda.add_in(grant, Action::Attempt { assignment, after, stage, slot, gpus });
         true
-    }
-
-    /// Says whether the lane's stage has yet to be set up.
-    fn demand_setup(&mut self, lane: usize, now: Instant) -> bool {
-        let stage = self.host.stage_of(lane).filter(|(_, stage)| (self.needs_setup)(stage));
-        let stage = stage.map(|(index, _)| index);
-        stage
-            .map(|stage| self.host.readiness.demand(stage, lane, SETTING_UP.to_owned(), now))
-            .is_some()
     }
 
     /// Gives up what has yet to start in the slots that `picks` picks.
     fn withdraw(&mut self, picks: impl Fn(SlotId) -> bool, now: Instant) {
-        let is_picked = |(_, action): &mut (_, Action)| action.slot().is_some_and(&picks);
-        for (_, action) in self.actions.extract_if(.., is_picked).collect::<Vec<_>>() {
+        for action in self.agenda.withdraw(picks) {
             match &action {
                 Action::Attempt { assignment, .. } => {
                     drop(self.jobs.by_task.remove(&assignment.key.id))
@@ -354,21 +319,12 @@ impl Allocator {
     /// Takes note of what is left in a slot. `None` if nothing ran.
     fn release(&mut self, slot: SlotId, state: Option<SlotState>, now: Instant) {
         self.host.model.slots.release(slot, state);
-        self.act((state == Some(SlotState::Stuck)).then_some(Action::Vacate(slot)));
+        self.agenda.vacate((state == Some(SlotState::Stuck)).then_some(slot));
         self.reporting.by(now);
     }
 
     fn reconsider(&mut self, now: Instant) {
         self.offer = Some(self.host.offer());
         self.reporting.spec_changed(now);
-    }
-
-    fn act(&mut self, actions: impl IntoIterator<Item = Action>) {
-        self.actions.extend(actions.into_iter().map(|action| (Vec::new(), action)));
-    }
-
-    fn act_in(&mut self, Grant { after, evicted, .. }: Grant, action: Action) {
-        self.act(evicted.into_iter().map(Action::Vacate));
-        self.actions.push((after, action));
     }
 }

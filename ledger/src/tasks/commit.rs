@@ -56,9 +56,23 @@ impl Commits {
         task: &Versioned<Task>,
         age: CommitAge,
     ) -> Result<bool> {
+        self.complete_in_steps(key, task, age, || {}).await
+    }
+
+    /// As [`Self::complete`], and calls `on_sent` once the outputs have gone on.
+    pub async fn complete_in_steps(
+        &self,
+        key: &Key,
+        task: &Versioned<Task>,
+        age: CommitAge,
+        on_sent: impl FnOnce(),
+    ) -> Result<bool> {
         let State::Finished { handoff: commit, .. } = &task.record.state else { return Ok(false) };
-        self.apply(commit, age, |_| self.tasks.retire(key, task.revision, DoneReason::Done))
-            .await?;
+        let retire = |_: Option<&Commit>| {
+            on_sent();
+            self.tasks.retire(key, task.revision, DoneReason::Done)
+        };
+        self.apply(commit, age, retire).await?;
         self.tasks.blobs.gc.release(task.record.blobs().collect::<Vec<_>>()).await?;
         Ok(true)
     }

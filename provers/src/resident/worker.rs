@@ -163,7 +163,10 @@ impl Worker {
             tracing::warn!(stage = stage.name, %error, "replacing a prover whose files remain");
         }
 
-        self.0.failed_last_task = !matches!(result, AttemptResult::Proved(_));
+        // A permanent error is the input's fault, and says nothing of the process.
+        if !permanent {
+            self.0.failed_last_task = !matches!(result, AttemptResult::Proved(_));
+        }
         let attempt = self.0.running.attempt(result);
         self.0.running.process.reset_tail();
         self.0.served = self.0.served.saturating_add(1);

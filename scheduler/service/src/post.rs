@@ -59,7 +59,7 @@ impl Post {
     }
 
     /// Waits for messages, or for the link to open or close. Safe to cancel.
-    pub(crate) async fn receive(&mut self) -> Vec<Message> {
+    pub(crate) async fn receive(&mut self) -> Result<Vec<Message>> {
         let (received, was_denied) = match &mut self.link {
             Link::Absent => std::future::pending().await,
             Link::Opening { listening, was_denied } => match listening.await {
@@ -70,7 +70,7 @@ impl Post {
                         );
                     }
                     self.link = Link::Open(inbox.ready_chunks(MESSAGES_AT_ONCE));
-                    return Vec::new();
+                    return Ok(Vec::new());
                 }
                 Err(cause) => (vec![Err(cause)], *was_denied),
             },
@@ -86,19 +86,20 @@ impl Post {
                 Ok(Err(cause)) => {
                     self.records.warn_waiting(&Error::damaged("a message on the bus", cause))
                 }
-                Err(cause) => {
-                    if !was_denied && !cause.is_transient() {
+                Err(Error::Denied(cause)) => {
+                    if !was_denied {
                         tracing::warn!(
                             "{cause}, so it cannot use the fleet's scheduler, and an agent schedules for \
                              itself alone: install the roles of this version's permissions.conf"
                         );
                     }
-                    self.open(was_denied || !cause.is_transient());
+                    self.open(true);
                     break;
                 }
+                Err(error) => return Err(error),
             }
         }
-        messages
+        Ok(messages)
     }
 
     fn open(&mut self, was_denied: bool) {

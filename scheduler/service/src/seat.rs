@@ -32,9 +32,11 @@ pub(crate) struct Seat {
     fleet: Option<Fleet>,
     duty: Duty,
     events: Option<ReadyChunks<Watch>>,
-    /// A recovery gives its task, and the revision at which it left that.
-    writes: JoinSet<Result<Option<(Id, Option<Revision>)>>>,
+    writes: JoinSet<Result<Option<Recovered>>>,
 }
+
+/// A task, and the revision at which a recovery left it.
+type Recovered = (Id, Option<Revision>);
 
 impl Seat {
     pub(crate) fn new(ledger: Ledger) -> Self {

@@ -115,13 +115,13 @@ impl Node {
                 _ = ticks.tick() => self.on_tick(),
                 next = self.seat.next() => next?,
                 Some(Some(report)) = OptionFuture::from(reports.as_mut().map(|it| it.recv())) => self.on_report(report),
-                messages = self.post.receive() => messages.into_iter().for_each(|it| self.on_message(it)),
+                messages = self.post.receive() => messages?.into_iter().for_each(|it| self.on_message(it)),
             }
             // A flood of new tasks must not keep the reports waiting.
             while let Some(report) = reports.as_mut().and_then(|it| it.try_recv().ok()) {
                 self.on_report(report);
             }
-            let messages = self.post.receive().now_or_never();
+            let messages = self.post.receive().now_or_never().transpose()?;
             messages.into_iter().flatten().for_each(|it| self.on_message(it));
         }
     }
