@@ -73,29 +73,27 @@ impl FleetView {
         index: usize,
         lane: &'a Lane,
     ) -> impl Iterator<Item = Candidate<'a>> {
-        let members = self.members.iter().flat_map(|members| members.values());
-        members.filter(|member| member.role == Role::Agent).flat_map(move |member| {
-            let Member { holder, offer, .. } = member;
-            let host = self.hosts.get(&holder.incarnation);
-            let whole = (host.is_none() && offer.serves(&lane.stage, &lane.name)).then_some(None);
-            let gpus = host.into_iter().flat_map(move |host| host.workers(index)).chain(whole);
-            gpus.map(move |gpu| {
-                let standing = self.standing(holder.incarnation, &lane.stage, gpu);
-                Candidate { host: &holder.host, gpu, standing }
-            })
+        self.agent_members().flat_map(move |member| self.workers_of(member, index, lane))
+    }
+
+    /// Whether some host has as many workers that `picks` picks as one task takes, busy or not.
+    pub(crate) fn can_run(
+        &self,
+        (index, lane): (usize, &Lane),
+        picks: impl Fn(Candidate) -> bool,
+    ) -> bool {
+        self.agent_members().any(|member| {
+            let host = self.hosts.get(&member.holder.incarnation);
+            let needed = host.map_or(1, |host| host.workers_per_task(index));
+            self.workers_of(member, index, lane).filter(|&it| picks(it)).count() >= needed
         })
     }
 
-    /// The best standing among a lane's workers.
+    /// The best standing with which a lane's tasks can run.
     pub(crate) fn best_standing(&self, index: usize, lane: &Lane) -> Standing {
-        let mut best = None;
-        for Candidate { standing, .. } in self.workers(index, lane) {
-            if standing == Standing::Sound {
-                return standing;
-            }
-            best = Some(standing.min(best.unwrap_or(standing)));
-        }
-        best.unwrap_or_default()
+        let will_do = |&worst: &Standing| self.can_run((index, lane), |it| it.standing <= worst);
+        let standings = [Standing::Sound, Standing::Suspect, Standing::Quarantined];
+        standings.into_iter().find(will_do).unwrap_or_default()
     }
 
     /// The best room on a host, among the workers that are not paused and that `picks` picks.
@@ -118,5 +116,47 @@ impl FleetView {
             return None;
         }
         slots.find(own, &|device| usable(Some(host.uuid(device))), reserved)
+    }
+
+    /// Room on a worker that `is_due` picks. A task of several GPUs gets trusted ones beside it if
+    /// it can, or a good GPU would only ever be tried with the bad one that it was blamed for.
+    pub(crate) fn room_for_trial(
+        &self,
+        agent: Id,
+        (index, lane): (usize, &Lane),
+        is_due: impl Fn(Candidate) -> bool,
+    ) -> Option<Room> {
+        let host = self.hosts.get(&agent)?;
+        let room = |is_tried: &dyn Fn(Candidate) -> bool| {
+            let is_partner = |it: Candidate| it.gpu.is_some() && it.standing <= lane.trusted;
+            let picks = |it: Candidate| is_tried(it) || is_partner(it);
+            let is_distrusted = |&device: &usize| {
+                self.standing(agent, &lane.stage, Some(host.uuid(device))) > lane.trusted
+            };
+            self.room(agent, (index, lane), &mut Reserved::default(), picks)
+                .filter(|room| room.devices.is_empty() || room.devices.iter().any(is_distrusted))
+        };
+        let alone = |gpu| room(&|it| it.gpu == gpu && is_due(it));
+        host.workers(index).find_map(alone).or_else(|| room(&is_due))
+    }
+
+    fn agent_members(&self) -> impl Iterator<Item = &Member> {
+        let members = self.members.iter().flat_map(|members| members.values());
+        members.filter(|member| member.role == Role::Agent)
+    }
+
+    fn workers_of<'a>(
+        &'a self,
+        Member { holder, offer, .. }: &'a Member,
+        index: usize,
+        lane: &'a Lane,
+    ) -> impl Iterator<Item = Candidate<'a>> {
+        let host = self.hosts.get(&holder.incarnation);
+        let whole = (host.is_none() && offer.serves(&lane.stage, &lane.name)).then_some(None);
+        let gpus = host.into_iter().flat_map(move |host| host.workers(index)).chain(whole);
+        gpus.map(move |gpu| {
+            let standing = self.standing(holder.incarnation, &lane.stage, gpu);
+            Candidate { host: &holder.host, gpu, standing }
+        })
     }
 }

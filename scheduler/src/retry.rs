@@ -58,8 +58,8 @@ pub(crate) fn judge(
     }
 
     let has_worker = |eligible| {
-        let mut trusted = fleet.workers(task.lane, lane).filter(|it| it.standing <= lane.trusted);
-        trusted.any(|worker| may_take(task, eligible, worker))
+        let picks = |it: Candidate| it.standing <= lane.trusted && may_take(task, eligible, it);
+        fleet.can_run((task.lane, lane), picks)
     };
     let narrowest =
         [Eligible::OtherHosts, Eligible::OtherWorkers].into_iter().find(|&it| has_worker(it));
@@ -74,6 +74,12 @@ pub(crate) fn judge(
     let is_last = narrowest.is_some() && counted + 1 >= max_attempts;
     let later = if is_last { Eligible::OtherWorkers } else { Eligible::All };
     Verdict::Retry { first: narrowest.unwrap_or(Eligible::All), later }
+}
+
+/// Whether it has failed on a live host that does not report here, and so may have untried GPUs.
+pub(crate) fn has_failed_on_unknown_gpus(task: &TaskEntry, fleet: &FleetView) -> bool {
+    let on_gpus = task.failures().iter().filter(|it| !it.gpus.is_empty());
+    on_gpus.filter_map(|it| fleet.named(&it.host)).any(|agent| !fleet.hosts.contains_key(&agent))
 }
 
 /// Each of a task's runs is on a host of its own.

@@ -9,14 +9,15 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use proofmill_pipeline::task::Id;
 use proofmill_store::{
-    APPEND_MEMORY, Entry, Error, Event, Filter, Key, Kind, LogEntry, LogReader, Result, Revision,
-    Store, Watch,
+    APPEND_MEMORY, Bus, Entry, Error, Event, Filter, Key, Kind, LogEntry, LogReader, Result,
+    Revision, Store, Watch,
 };
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use crate::disk::Disk;
+use crate::sabotage::Sabotage;
 use crate::world::{World, millis, one_in};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(1);
@@ -30,6 +31,8 @@ pub(crate) enum Blow {
     Stall(Duration),
     /// Its requests fail.
     Partition(Duration),
+    /// Its watch of the members lags, and so it learns late of an election.
+    StaleMembers(Duration),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,8 +59,11 @@ struct Shared {
 struct Condition {
     stalled_until: Instant,
     parted_until: Instant,
+    stale_until: Instant,
     /// A blow, and how many more times a write may begin or end before it falls.
     trap: Option<(Blow, u32)>,
+    /// Whether it has a role of the first release.
+    denied_the_bus: bool,
 }
 
 impl Link {
@@ -70,12 +76,41 @@ impl Link {
             crashed: CancellationToken::new(),
             log_floor: AtomicU64::new(world.disk().log.len() as u64),
             time_outs: AtomicU64::default(),
-            condition: Mutex::new(Condition { stalled_until: now, parted_until: now, trap: None }),
+            condition: Mutex::new(Condition {
+                stalled_until: now,
+                parted_until: now,
+                stale_until: now,
+                trap: None,
+                denied_the_bus: false,
+            }),
         }))
     }
 
     pub(crate) fn number(&self) -> u64 {
         self.0.number
+    }
+
+    pub(crate) fn world(&self) -> &World {
+        &self.0.world
+    }
+
+    pub(crate) fn deny_the_bus(&self) {
+        self.0.condition.lock().unwrap().denied_the_bus = true;
+    }
+
+    pub(crate) fn is_denied_the_bus(&self) -> bool {
+        self.0.condition.lock().unwrap().denied_the_bus
+    }
+
+    /// Whether neither a partition nor an outage keeps it from the server.
+    pub(crate) fn is_connected(&self) -> bool {
+        let parted_until = self.0.condition.lock().unwrap().parted_until;
+        !self.0.exposed || parted_until.max(self.0.world.weather().down_until) <= Instant::now()
+    }
+
+    pub(crate) fn is_awake(&self) -> bool {
+        !self.0.crashed.is_cancelled()
+            && self.0.condition.lock().unwrap().stalled_until <= Instant::now()
     }
 
     pub(crate) async fn crashed(&self) {
@@ -92,6 +127,9 @@ impl Link {
         match blow {
             Blow::Crash => crashed.cancel(),
             Blow::Stall(time) => condition.lock().unwrap().stalled_until = world.troubled_for(time),
+            Blow::StaleMembers(time) => {
+                condition.lock().unwrap().stale_until = world.troubled_for(time)
+            }
             Blow::Partition(time) => {
                 condition.lock().unwrap().parted_until = world.troubled_for(time);
                 world.disk().hang_up(Some(*number));
@@ -132,7 +170,7 @@ impl Link {
         }
     }
 
-    fn meets_mishap(&self) -> bool {
+    pub(crate) fn meets_mishap(&self) -> bool {
         let weather = self.0.world.weather();
         self.0.exposed && weather.stormy && weather.mishap_odds.is_some_and(one_in)
     }
@@ -150,8 +188,7 @@ impl Link {
         }
         self.awake().await;
         let (now, weather) = (Instant::now(), world.weather());
-        let parted_until = self.0.condition.lock().unwrap().parted_until;
-        if *exposed && now < parted_until.max(weather.down_until) || world.restores() != restores {
+        if !self.is_connected() || world.restores() != restores {
             return self.time_out().await;
         }
         if *exposed && request != Request::Read && now < weather.full_until {
@@ -189,7 +226,7 @@ impl Link {
         self.awake().await;
     }
 
-    async fn time_out<T>(&self) -> Result<T> {
+    pub(crate) async fn time_out<T>(&self) -> Result<T> {
         sleep(REQUEST_TIMEOUT).await;
         self.awake().await;
         self.0.time_outs.fetch_add(1, Ordering::Relaxed);
@@ -216,8 +253,17 @@ impl Link {
                 *feed = None;
                 continue;
             };
+            let (kind, stale_until) =
+                (event.key().map(|key| key.kind), self.0.condition.lock().unwrap().stale_until);
+            if kind == Some(Kind::Member) && Instant::now() < stale_until {
+                sleep_until(stale_until).await;
+            }
             self.travel(mishap, LONGEST_LAG).await;
             match &event {
+                Event::Put(_)
+                    if kind == Some(Kind::Task)
+                        && self.0.world.is_sabotaged(Sabotage::HidesTasks)
+                        && one_in(10) => {}
                 Event::Put(entry) if one_in(2) && self.0.world.disk().is_overwritten(entry) => {}
                 _ => return event,
             }
@@ -322,6 +368,10 @@ impl Store for Link {
             stream::iter(entries.into_iter().map(Some).chain([None]).map(Ok))
         };
         stream::once(reading).flatten().chain(stream::pending()).boxed()
+    }
+
+    fn bus(&self) -> Option<&dyn Bus> {
+        Some(self)
     }
 
     fn interruptions(&self) -> u64 {

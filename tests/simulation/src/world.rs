@@ -14,11 +14,13 @@ use proofmill_store::Result;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::disk::{Disk, Sabotage};
+use crate::bus::Routes;
+use crate::disk::Disk;
 use crate::fleet::Fleet;
 use crate::link::Link;
 use crate::operator::{self, Command};
 use crate::restore::Backup;
+use crate::sabotage::Sabotage;
 use crate::scenario::Scenario;
 use crate::witness::Witness;
 use crate::{audit, storm};
@@ -31,6 +33,7 @@ pub(crate) struct World {
     /// What the operator has yet to do.
     pub script: Mutex<VecDeque<Command>>,
     disk: Mutex<Disk>,
+    routes: Mutex<Routes>,
     restores: AtomicU64,
     witness: Mutex<Witness>,
     weather: Mutex<Weather>,
@@ -75,7 +78,7 @@ pub(crate) fn simulate_scenario(
         world.note(format_args!("{:?}\n{}", world.scenario, world.scenario.file()));
         let ended = world.play().await;
         let broken = world.witness().broken.take();
-        broken.map_or(ended, Err).map(|()| world.history.lock().unwrap().finish())
+        broken.map_or(ended, Err).map(|()| world.digest())
     })
 }
 
@@ -101,6 +104,7 @@ impl World {
             scenario,
             ambush: Mutex::default(),
             disk: Mutex::default(),
+            routes: Mutex::default(),
             witness: Mutex::default(),
             weather: Mutex::new(weather),
             began: now,
@@ -139,6 +143,19 @@ impl World {
 
     pub(crate) fn disk(&self) -> MutexGuard<'_, Disk> {
         self.disk.lock().unwrap()
+    }
+
+    pub(crate) fn is_sabotaged(&self, sabotage: Sabotage) -> bool {
+        self.disk().sabotage == Some(sabotage)
+    }
+
+    /// Of every write so far.
+    pub(crate) fn digest(&self) -> u64 {
+        self.history.lock().unwrap().finish()
+    }
+
+    pub(crate) fn routes(&self) -> MutexGuard<'_, Routes> {
+        self.routes.lock().unwrap()
     }
 
     /// Every connection breaks, and what was on its way to the store is lost.
