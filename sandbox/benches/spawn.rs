@@ -1,15 +1,22 @@
 //! What a sandbox adds to running `/bin/true`. Run it as root: `cargo bench -p proofmill-sandbox`.
+//!
+//! With the argument `delay` or `rate`, it prints only that table.
 
 use std::error::Error;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use proofmill_sandbox::{Command, Exit, Host, HostConfig, Limits, Mode, Spec};
+use tokio::task::JoinSet;
 
 const ROUNDS: usize = 300;
 const PROGRAM: &str = "/bin/true";
 /// Stands for the time that a task takes, in which the next sandbox is made and the last removed.
 const PAUSE: Duration = Duration::from_millis(30);
+/// The tasks of one row of rates, which every number of slots divides.
+const TASKS: u32 = 960;
+/// Lets the kernel finish clearing away a row's sandboxes, so that the row pays for it.
+const SETTLE: Duration = Duration::from_millis(300);
 
 type Fallible<T> = Result<T, Box<dyn Error + Send + Sync>>;
 
@@ -31,8 +38,22 @@ async fn compare() -> Fallible<()> {
         memlock: None,
         numa_nodes: vec![0],
     };
-    let spec = Spec { limits, home: Some("stage".into()), ..Spec::default() };
+    let spec =
+        Spec { limits, home: Some("stage".into()), folders: &["in", "out"], ..Spec::default() };
 
+    let skips = |other: &str| std::env::args().any(|argument| argument == other);
+    if !skips("rate") {
+        delays(&off, &required, &spec).await?;
+    }
+    if !skips("delay") {
+        rates(&off, &required, &spec).await?;
+    }
+    off.close().await?;
+    Ok(required.close().await?)
+}
+
+/// How long one task waits.
+async fn delays(off: &Host, required: &Host, spec: &Spec) -> Fallible<()> {
     println!("{:<28}{:>9}{:>9}{:>9}   (ms)", "", "median", "added", "P99");
     // Taking turns gives each the same noise.
     let mut times = [(); 4].map(|()| Vec::new());
@@ -41,7 +62,7 @@ async fn compare() -> Fallible<()> {
         unseen.limits.max_processes = Some(1000 + round as u32);
         tokio::time::sleep(PAUSE).await;
         times[0].push(bare().await?);
-        let cases = [(&off, &spec), (&required, &spec), (&required, &unseen)];
+        let cases = [(off, spec), (required, spec), (required, &unseen)];
         for (times, (host, spec)) in times[1..].iter_mut().zip(cases) {
             tokio::time::sleep(PAUSE).await;
             times.push(sandboxed(host, spec).await?);
@@ -54,11 +75,50 @@ async fn compare() -> Fallible<()> {
         times[0].push(bare().await?);
     }
     for _ in 0..ROUNDS {
-        times[1].push(sandboxed(&required, &spec).await?);
+        times[1].push(sandboxed(required, spec).await?);
     }
     report(["bare, back to back", "required, back to back"], times);
-    off.close().await?;
-    Ok(required.close().await?)
+    Ok(())
+}
+
+/// What tasks cost when slots run them back to back. The CPU time is the whole machine's, since
+/// much of it is spent by the kernel's own threads.
+async fn rates(off: &Host, required: &Host, spec: &Spec) -> Fallible<()> {
+    println!("{:<28}{:>9}{:>9}{:>9}{:>9}", "", "tasks/s", "CPU ms", "added", "ratio");
+    for slots in [1, 8, 32] {
+        let mut bare_cost = None;
+        for (name, host) in [("bare", None), ("off", Some(off)), ("required", Some(required))] {
+            let (started, busy_before) = (Instant::now(), busy_millis()?);
+            let running = (0..slots).map(|_| slot(host.cloned(), spec.clone(), TASKS / slots));
+            JoinSet::from_iter(running).join_all().await.into_iter().collect::<Fallible<()>>()?;
+            let rate = f64::from(TASKS) / started.elapsed().as_secs_f64();
+            tokio::time::sleep(SETTLE).await;
+            let cost = (busy_millis()? - busy_before) / f64::from(TASKS);
+            let bare = *bare_cost.get_or_insert(cost);
+            let name = format!("{name}, {slots} at once");
+            println!("{name:<28}{rate:>9.0}{cost:>9.2}{:>9.2}{:>9.2}", cost - bare, cost / bare);
+        }
+    }
+    Ok(())
+}
+
+async fn slot(host: Option<Host>, spec: Spec, tasks: u32) -> Fallible<()> {
+    for _ in 0..tasks {
+        match &host {
+            Some(host) => sandboxed(host, &spec).await?,
+            None => bare().await?,
+        };
+    }
+    Ok(())
+}
+
+/// The time that all cores have worked since the machine started.
+fn busy_millis() -> Fallible<f64> {
+    // user, nice, system, irq and softirq, in hundredths of a second.
+    const BUSY: [usize; 5] = [1, 2, 3, 6, 7];
+    let table = std::fs::read_to_string("/proc/stat")?;
+    let fields: Vec<_> = table.split_whitespace().take(8).collect();
+    BUSY.into_iter().map(|index| Ok(fields[index].parse::<f64>()? * 10.0)).sum()
 }
 
 async fn bare() -> Fallible<Duration> {
