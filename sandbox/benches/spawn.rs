@@ -1,4 +1,4 @@
-//! What a sandbox adds to running `/bin/true`. Run it as root: `cargo bench -p proofmill-sandbox`.
+//! What a sandbox adds to running a command. Run it as root: `cargo bench -p proofmill-sandbox`.
 //!
 //! With the argument `delay` or `rate`, it prints only that table.
 
@@ -10,7 +10,8 @@ use proofmill_sandbox::{Command, Exit, Host, HostConfig, Limits, Mode, Spec};
 use tokio::task::JoinSet;
 
 const ROUNDS: usize = 300;
-const PROGRAM: &str = "/bin/true";
+const TRIVIAL: &[&str] = &["/bin/true"];
+const BRIEF: &[&str] = &["/bin/sleep", "0.1"];
 /// Stands for the time that a task takes, in which the next sandbox is made and the last removed.
 const PAUSE: Duration = Duration::from_millis(30);
 /// The tasks of one row of rates, which every number of slots divides.
@@ -61,21 +62,21 @@ async fn delays(off: &Host, required: &Host, spec: &Spec) -> Fallible<()> {
         let mut unseen = spec.clone();
         unseen.limits.max_processes = Some(1000 + round as u32);
         tokio::time::sleep(PAUSE).await;
-        times[0].push(bare().await?);
+        times[0].push(bare(TRIVIAL).await?);
         let cases = [(off, spec), (required, spec), (required, &unseen)];
         for (times, (host, spec)) in times[1..].iter_mut().zip(cases) {
             tokio::time::sleep(PAUSE).await;
-            times.push(sandboxed(host, spec).await?);
+            times.push(sandboxed(host, spec, TRIVIAL).await?);
         }
     }
     report(["bare", "off", "required", "required, first of its kind"], times);
 
     let mut times = [Vec::new(), Vec::new()];
     for _ in 0..ROUNDS {
-        times[0].push(bare().await?);
+        times[0].push(bare(TRIVIAL).await?);
     }
     for _ in 0..ROUNDS {
-        times[1].push(sandboxed(required, spec).await?);
+        times[1].push(sandboxed(required, spec, TRIVIAL).await?);
     }
     report(["bare, back to back", "required, back to back"], times);
     Ok(())
@@ -84,29 +85,32 @@ async fn delays(off: &Host, required: &Host, spec: &Spec) -> Fallible<()> {
 /// What tasks cost when slots run them back to back. The CPU time is the whole machine's, since
 /// much of it is spent by the kernel's own threads.
 async fn rates(off: &Host, required: &Host, spec: &Spec) -> Fallible<()> {
-    println!("{:<28}{:>9}{:>9}{:>9}{:>9}", "", "tasks/s", "CPU ms", "added", "ratio");
-    for slots in [1, 8, 32] {
-        let mut bare_cost = None;
+    println!("{:<28}{:>9}{:>9}{:>9}{:>9}", "", "tasks/s", "of bare", "CPU ms", "added");
+    for (slots, words) in [(1, TRIVIAL), (32, TRIVIAL), (32, BRIEF)] {
+        println!("{}", words.join(" "));
+        let mut first_row = None;
         for (name, host) in [("bare", None), ("off", Some(off)), ("required", Some(required))] {
             let (started, busy_before) = (Instant::now(), busy_millis()?);
-            let running = (0..slots).map(|_| slot(host.cloned(), spec.clone(), TASKS / slots));
+            let running =
+                (0..slots).map(|_| slot(host.cloned(), spec.clone(), words, TASKS / slots));
             JoinSet::from_iter(running).join_all().await.into_iter().collect::<Fallible<()>>()?;
             let rate = f64::from(TASKS) / started.elapsed().as_secs_f64();
             tokio::time::sleep(SETTLE).await;
             let cost = (busy_millis()? - busy_before) / f64::from(TASKS);
-            let bare = *bare_cost.get_or_insert(cost);
+            let (bare_rate, bare_cost) = *first_row.get_or_insert((rate, cost));
+            let (share, added) = (rate / bare_rate, cost - bare_cost);
             let name = format!("{name}, {slots} at once");
-            println!("{name:<28}{rate:>9.0}{cost:>9.2}{:>9.2}{:>9.2}", cost - bare, cost / bare);
+            println!("{name:<28}{rate:>9.0}{share:>9.2}{cost:>9.2}{added:>9.2}");
         }
     }
     Ok(())
 }
 
-async fn slot(host: Option<Host>, spec: Spec, tasks: u32) -> Fallible<()> {
+async fn slot(host: Option<Host>, spec: Spec, words: &[&str], tasks: u32) -> Fallible<()> {
     for _ in 0..tasks {
         match &host {
-            Some(host) => sandboxed(host, &spec).await?,
-            None => bare().await?,
+            Some(host) => sandboxed(host, &spec, words).await?,
+            None => bare(words).await?,
         };
     }
     Ok(())
@@ -121,17 +125,20 @@ fn busy_millis() -> Fallible<f64> {
     BUSY.into_iter().map(|index| Ok(fields[index].parse::<f64>()? * 10.0)).sum()
 }
 
-async fn bare() -> Fallible<Duration> {
+async fn bare(words: &[&str]) -> Fallible<Duration> {
     let started = Instant::now();
-    let mut command = tokio::process::Command::new(PROGRAM);
+    let mut command = tokio::process::Command::new(words[0]);
+    command.args(&words[1..]);
     assert!(command.env_clear().stdin(Stdio::null()).status().await?.success());
     Ok(started.elapsed())
 }
 
 /// From asking for a sandbox to having dropped it, with the report in hand.
-async fn sandboxed(host: &Host, spec: &Spec) -> Fallible<Duration> {
+async fn sandboxed(host: &Host, spec: &Spec, words: &[&str]) -> Fallible<Duration> {
     let started = Instant::now();
-    let ended = host.sandbox(spec).await?.spawn(Command::new(PROGRAM)).await?.wait().await?;
+    let args = words[1..].iter().map(Into::into).collect();
+    let command = Command { args, ..Command::new(words[0]) };
+    let ended = host.sandbox(spec).await?.spawn(command).await?.wait().await?;
     assert_eq!(ended.exit, Exit::Code(0));
     Ok(started.elapsed())
 }
