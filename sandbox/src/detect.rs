@@ -34,7 +34,7 @@ pub(crate) fn detect(state: &Arc<HostState>) -> Result<(Vec<Protection>, Vec<Gap
     };
     let spec = Spec { limits, ..Spec::default() };
     let attempt = |protections: &[Protection]| -> Result<(), Error> {
-        PreparedSandbox::build(state, &Plan::new(state, protections, &spec)?)?;
+        PreparedSandbox::build(state, Arc::new(Plan::new(state, protections, &spec)?), None)?;
         Ok(())
     };
     if attempt(&Protection::ALL).is_ok() {

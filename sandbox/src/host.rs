@@ -40,7 +40,7 @@ struct Shared {
     state: Arc<HostState>,
     gaps: Vec<Gap>,
     protections: Vec<Protection>,
-    spares: Mutex<VecDeque<(Plan, Spare)>>,
+    spares: Mutex<VecDeque<(Arc<Plan>, Spare)>>,
     mount_table: File,
 }
 
@@ -106,7 +106,7 @@ impl Host {
     pub async fn sandbox(&self, spec: &Spec) -> Result<Sandbox, Error> {
         let (host, spec) = (self.0.clone(), spec.clone());
         let plan = spawn_blocking(move || Plan::new(&host.state, &host.protections, &spec));
-        let plan = plan.await.doing("plan a sandbox")??;
+        let plan = Arc::new(plan.await.doing("plan a sandbox")??);
         let prepared = if let Some(spare) = self.take_spare(&plan)
             && let Ok(Ok(prepared)) = spare.await
             && prepared.is_alive()
@@ -114,7 +114,8 @@ impl Host {
             prepared
         } else {
             // Whatever spoiled a spare may have passed. If not, this attempt reports it.
-            build(self.0.state.clone(), plan.clone()).await?
+            let (state, plan) = (self.0.state.clone(), plan.clone());
+            build(move || PreparedSandbox::build(&state, plan, None)).await?
         };
         let mut spares = lock(&self.0.spares);
         if spares.len() == MAX_SPARES {
@@ -124,7 +125,11 @@ impl Host {
         let kind = plan.clone();
         let spare = tokio::spawn(async move {
             _ = timeout(HEAD_START, has_started).await;
-            build(state, plan).await
+            build(move || {
+                let used = state.cleaner.take(&plan);
+                PreparedSandbox::build(&state, plan, used)
+            })
+            .await
         });
         spares.push_back((kind, AbortOnDropHandle::new(spare)));
         Ok(Sandbox::new(prepared, head_start))
@@ -148,11 +153,13 @@ impl Host {
         if poll(&mut table, PollTimeout::ZERO) != Ok(0) {
             spares.clear();
         }
-        let index = spares.iter().position(|(made_for, _)| made_for == plan)?;
+        let index = spares.iter().position(|(made_for, _)| **made_for == *plan)?;
         spares.remove(index).map(|(_, spare)| spare)
     }
 }
 
-async fn build(state: Arc<HostState>, plan: Plan) -> io::Result<PreparedSandbox> {
-    spawn_blocking(move || PreparedSandbox::build(&state, &plan)).await.doing("make a sandbox")?
+async fn build(
+    make: impl FnOnce() -> io::Result<PreparedSandbox> + Send + 'static,
+) -> io::Result<PreparedSandbox> {
+    spawn_blocking(make).await.doing("make a sandbox")?
 }

@@ -1,19 +1,17 @@
 //! What an agent holds on the host, from the clearing of its past to its own clean-up.
 
-use std::path::PathBuf;
+use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Once, PoisonError, RwLock, RwLockReadGuard, mpsc};
-use std::{io, thread};
+use std::sync::{Arc, Once, PoisonError, RwLock, RwLockReadGuard};
 
-use crate::cgroup::{Group, Tree};
+use crate::cgroup::Tree;
+use crate::cleaner::Cleaner;
 use crate::error::Context;
 use crate::helper::Launcher;
 use crate::logs::Logs;
 use crate::remove::remove_tree;
 use crate::work_dir::{WorkDir, create_private};
 use crate::{Error, HostConfig, Mode};
-
-type Cleanup = Box<dyn FnOnce() + Send>;
 
 #[derive(Debug)]
 pub(crate) struct HostState {
@@ -23,7 +21,7 @@ pub(crate) struct HostState {
     pub(crate) launcher: Launcher,
     pub(crate) logs: Arc<Logs>,
     pub(crate) memlock_warning: Once,
-    cleaner: mpsc::Sender<Cleanup>,
+    pub(crate) cleaner: Cleaner,
     closed: AtomicBool,
     /// Read-locked while a sandbox is being made, so that none appears after the clean-up.
     building: RwLock<()>,
@@ -45,11 +43,7 @@ impl HostState {
         create_private(&work_dir.scratch())?;
         let logs = Logs::open(work_dir.logs(), config.log_bytes_each, config.log_bytes_total)?;
 
-        let (cleaner, cleanups) = mpsc::channel::<Cleanup>();
-        thread::Builder::new()
-            .name("sandbox-cleaner".into())
-            .spawn(move || cleanups.into_iter().for_each(|cleanup| cleanup()))
-            .doing("start a thread")?;
+        let cleaner = Cleaner::start(config.kill_timeout)?;
         let cgroups = match config.mode {
             Mode::Off => Tree::default(),
             Mode::Auto | Mode::Required => Tree::create(&identity),
@@ -70,22 +64,14 @@ impl HostState {
     /// Holds off [`close`](Self::close) for as long as the result lives.
     pub(crate) fn keep_open(&self) -> io::Result<RwLockReadGuard<'_, ()>> {
         let guard = self.building.read().unwrap_or_else(PoisonError::into_inner);
-        if self.closed.load(Ordering::SeqCst) {
+        if self.is_closed() {
             return Err(io::Error::other("the sandbox host is closed"));
         }
         Ok(guard)
     }
 
-    /// Removes a sandbox's cgroups and folder in the background.
-    pub(crate) fn discard(&self, group: Group, folder: PathBuf) {
-        let time_limit = self.config.kill_timeout;
-        if !self.closed.load(Ordering::SeqCst) {
-            self.delegate(move || {
-                if let Err(error) = group.remove(time_limit).and(remove_tree(&folder)) {
-                    tracing::warn!(%error, "a sandbox could not be cleared away");
-                }
-            });
-        }
+    pub(crate) fn is_closed(&self) -> bool {
+        self.closed.load(Ordering::SeqCst)
     }
 
     pub(crate) fn close(&self) -> io::Result<()> {
@@ -93,18 +79,10 @@ impl HostState {
             return Ok(());
         }
         drop(self.building.write());
-        let (done, all_done) = mpsc::channel::<()>();
-        self.delegate(move || drop(done));
-        _ = all_done.recv();
+        self.cleaner.finish();
         let time_limit = self.config.kill_timeout;
         let stopped = self.launcher.stop(time_limit);
         stopped.and(self.cgroups.remove(time_limit)).and(self.work_dir.release())
-    }
-
-    fn delegate(&self, cleanup: impl FnOnce() + Send + 'static) {
-        if let Err(mpsc::SendError(cleanup)) = self.cleaner.send(Box::new(cleanup)) {
-            cleanup();
-        }
     }
 }
 

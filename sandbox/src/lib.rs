@@ -25,6 +25,7 @@
 #![allow(unsafe_code, reason = "the system calls that a sandbox needs live in this crate")]
 
 mod cgroup;
+mod cleaner;
 mod compat;
 mod config;
 mod detect;
@@ -39,7 +40,9 @@ mod host_state;
 mod lock;
 mod logs;
 mod malloc;
+mod network;
 mod output;
+mod parts;
 mod plan;
 mod process;
 mod protection;
@@ -47,6 +50,7 @@ mod remove;
 mod sandbox;
 mod scratch;
 mod setup;
+mod skeleton;
 mod take_over;
 mod view;
 mod work_dir;

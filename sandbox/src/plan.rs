@@ -13,7 +13,7 @@ use crate::view::{self, Rule};
 use crate::work_dir::create_private;
 use crate::{Error, Limits, Memlock, Mode, Protection, Spec, devices};
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Debug, PartialEq)]
 pub(crate) struct Plan {
     pub(crate) allowance: Allowance,
     pub(crate) isolation: Isolation,
@@ -61,6 +61,17 @@ impl Plan {
             view::rules(spec, &hidden, home.as_deref())
         });
         Ok(Self { allowance, isolation, view: view.transpose()?, home, folders: spec.folders })
+    }
+
+    /// Whether a prover is confined enough that all it can do to a part shows afterwards.
+    pub(crate) fn allows_reuse(&self) -> bool {
+        let Isolation { reach, drop_privileges, .. } = self.isolation;
+        self.view.is_some() && reach == Reach::Namespace && drop_privileges
+    }
+
+    /// A network that is made in a sandbox's own user namespace can serve no other.
+    pub(crate) fn allows_network_reuse(&self) -> bool {
+        self.allows_reuse() && self.isolation.own_network && !self.isolation.own_user
     }
 }
 

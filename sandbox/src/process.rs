@@ -6,11 +6,12 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream as StdUnixStream;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use nix::sys::socket::{MsgFlags, send};
-use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::io::{AsyncBufReadExt, BufReader, Lines};
 use tokio::net::UnixStream;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -23,6 +24,8 @@ use crate::setup::Resources;
 
 /// How often a cgroup is looked at, where the kernel does not act by itself.
 const CGROUP_POLL: Duration = Duration::from_millis(200);
+
+type Reports = Lines<BufReader<UnixStream>>;
 
 /// Reads a process's output from elsewhere.
 #[derive(Debug)]
@@ -65,8 +68,12 @@ impl Process {
         let (states, state) = watch::channel(State::Running);
         let (followed, recorded) = (resources.clone(), output.clone());
         tokio::spawn(async move {
-            let report = recorded.record_during(follow(&followed, reports, &states)).await;
+            let mut reports = BufReader::new(reports).lines();
+            let report = recorded.record_during(follow(&followed, &mut reports, &states)).await;
             states.send_replace(State::Ended(report));
+            if matches!(next_report(&mut reports).await, Some(Report::Released)) {
+                followed.released.store(true, Ordering::SeqCst);
+            }
         });
         Ok(Self { resources, control, state, output, channel })
     }
@@ -152,26 +159,30 @@ pub(crate) fn into_async(socket: StdUnixStream) -> io::Result<UnixStream> {
     socket.set_nonblocking(true).and_then(|()| UnixStream::from_std(socket)).doing("watch a socket")
 }
 
+/// `None` once the init has ended. Cancel-safe.
+async fn next_report(reports: &mut Reports) -> Option<Report> {
+    serde_json::from_str(&reports.next_line().await.ok()??).ok()
+}
+
 /// Follows the init's reports until every process is gone.
 async fn follow(
     resources: &Resources,
-    reports: UnixStream,
+    reports: &mut Reports,
     state: &watch::Sender<State>,
 ) -> ExitReport {
     let group = &resources.group;
-    let mut reports = BufReader::new(reports).lines();
     let (exit, counted) = loop {
-        let Ok(line) = timeout(CGROUP_POLL, reports.next_line()).await else {
+        let Ok(report) = timeout(CGROUP_POLL, next_report(reports)).await else {
             // cgroup v1 kills one process for lack of memory, and the rest may wait for it for ever.
             if group.ran_out_of_memory() {
                 group.kill();
             }
             continue;
         };
-        match line.ok().flatten().and_then(|line| serde_json::from_str(&line).ok()) {
+        match report {
             Some(Report::Stuck) => _ = state.send_replace(State::Stuck),
             Some(Report::Gone(exit, usage)) => break (exit, usage),
-            None => {
+            Some(Report::Released) | None => {
                 tracing::warn!("a sandbox's init was killed, and its prover with it");
                 let since = tokio::time::Instant::now();
                 while group.kill() {

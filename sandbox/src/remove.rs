@@ -8,8 +8,8 @@ use std::path::Path;
 
 use nix::dir::Dir;
 use nix::errno::Errno;
-use nix::fcntl::{OFlag, open, openat, renameat};
-use nix::sys::stat::{FchmodatFlags, Mode, fchmodat};
+use nix::fcntl::{AtFlags, OFlag, open, openat, renameat};
+use nix::sys::stat::{FchmodatFlags, Mode, fchmodat, fstatat};
 use nix::unistd::{UnlinkatFlags, unlinkat};
 
 use crate::error::{Context, or_gone};
@@ -72,7 +72,11 @@ fn remove_leaf(parent: &OwnedFd, name: &OsStr) -> io::Result<bool> {
         other => other,
     };
     if removed == Err(Errno::ENOTEMPTY) {
-        fchmodat(parent, name, Mode::S_IRWXU, FchmodatFlags::NoFollowSymlink)?;
+        // The C library takes several calls to change a mode without following a link.
+        let mode = fstatat(parent, name, AtFlags::AT_SYMLINK_NOFOLLOW)?.st_mode;
+        if !Mode::from_bits_truncate(mode).contains(Mode::S_IRWXU) {
+            fchmodat(parent, name, Mode::S_IRWXU, FchmodatFlags::NoFollowSymlink)?;
+        }
         return Ok(false);
     }
     or_gone(removed).map(|()| true)

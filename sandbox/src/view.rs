@@ -149,18 +149,23 @@ pub(crate) fn layout(mut rules: Vec<Rule>) -> Vec<Rule> {
     rules.sort();
     rules.dedup_by(|later, first| later.path == first.path);
     let mut steps: Vec<Rule> = Vec::new();
-    for rule in rules {
+    for (index, rule) in rules.iter().enumerate() {
         let around = steps.iter().rfind(|step| rule.path.starts_with(&step.path));
         let around = around.map_or(&Access::Readable, |step| &step.access);
         let covered = !matches!(around, Access::Readable | Access::Writable);
         let needed = match rule.access {
             Access::Readable | Access::Link(_) => covered,
+            // The mount points within it are far cheaper to make in memory than on `/tmp`'s disk.
+            Access::Hidden if *around == Access::Temp => rules[index..]
+                .iter()
+                .take_while(|inner| inner.path.starts_with(&rule.path))
+                .any(|inner| inner.access == Access::Writable),
             Access::Hidden => !covered,
             Access::Writable => *around != Access::Writable,
             Access::Temp | Access::SharedMemory => true,
         };
         if needed {
-            steps.push(rule);
+            steps.push(rule.clone());
         }
     }
     steps
@@ -184,6 +189,9 @@ mod tests {
             ("/tmp/p", Hidden),
             ("/tmp/p", Readable),
             ("/tmp/p2/creds", Hidden),
+            ("/tmp/work", Hidden),
+            ("/tmp/work/homes", Hidden),
+            ("/tmp/work/homes/a", Writable),
             ("/tmp", Temp),
             ("/usr", Readable),
         ];
@@ -192,6 +200,8 @@ mod tests {
             ("/tmp/p", Readable),
             ("/tmp/p/state", Hidden),
             ("/tmp/p/state/home", Writable),
+            ("/tmp/work", Hidden),
+            ("/tmp/work/homes/a", Writable),
         ];
         assert_eq!(layout(rules(&given)), rules(&needed));
     }

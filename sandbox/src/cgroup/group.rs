@@ -2,9 +2,12 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Controller, Place, Tree, destroy, kill, limits, placement};
+use super::placement::Placement;
+use super::shared::{Setting, SharedCgroup};
+use super::{Controller, Place, Tree, destroy, kill, limits};
 use crate::Usage;
 use crate::devices::Device;
 
@@ -23,16 +26,13 @@ pub(crate) struct Allowance {
 #[derive(Debug, Default)]
 pub(crate) struct Group {
     joined: Vec<(Controller, Place)>,
+    shared: Vec<Arc<SharedCgroup>>,
 }
 
 impl Group {
     /// Makes the cgroups and sets the limits. After a failure, `self` holds what has to be removed.
     pub(crate) fn create(&mut self, tree: &Tree, name: &OsStr, to: &Allowance) -> io::Result<()> {
-        let mut join = |controller| {
-            let place = tree.place(controller)?.create(name)?;
-            self.joined.push((controller, place.clone()));
-            io::Result::Ok(place)
-        };
+        let mut join = |controller| self.join(tree, name, controller);
         if let Some(bytes) = to.memory {
             limits::memory(&join(Controller::Memory)?, bytes)?;
         }
@@ -48,17 +48,39 @@ impl Group {
             limits::processes(&join(Controller::Pids)?, most)?;
         }
         if let Some(nodes) = &to.numa_nodes {
-            let (own, above) = (join(Controller::Cpuset)?, tree.place(Controller::Cpuset)?);
-            placement::apply(&own, above, nodes, to.cpus.flatten(), to.memory.flatten())?;
+            let above = tree.place(Controller::Cpuset)?;
+            let near = Placement::choose(above, nodes, to.cpus.flatten(), to.memory.flatten())?;
+            self.adopt(tree, name, Setting::Placement(near))?;
         }
         if let Some(allowed) = &to.devices {
-            limits::devices(&join(Controller::Devices)?, allowed)?;
+            self.adopt(tree, name, Setting::Devices(allowed.clone()))?;
         }
+        Ok(())
+    }
+
+    fn join(&mut self, tree: &Tree, name: &OsStr, controller: Controller) -> io::Result<Place> {
+        let place = tree.place(controller)?.create(name)?;
+        self.joined.push((controller, place.clone()));
+        Ok(place)
+    }
+
+    fn adopt(&mut self, tree: &Tree, name: &OsStr, setting: Setting) -> io::Result<()> {
+        let controller = setting.controller();
+        // Killing needs one cgroup that is the sandbox's own.
+        if self.joined.is_empty() || !tree.is_alone(controller) {
+            return setting.apply(&self.join(tree, name, controller)?);
+        }
+        self.shared.push(tree.shared.get(tree.place(controller)?, setting)?);
         Ok(())
     }
 
     /// One cgroup for each hierarchy.
     pub(crate) fn places(&self) -> Vec<Place> {
+        let shared = self.shared.iter().map(|cgroup| cgroup.place.clone());
+        self.own_places().into_iter().chain(shared).collect()
+    }
+
+    fn own_places(&self) -> Vec<Place> {
         let mut places: Vec<_> = self.joined.iter().map(|(_, place)| place.clone()).collect();
         places.sort_by(|a, b| a.folder.cmp(&b.folder));
         places.dedup();
@@ -89,8 +111,8 @@ impl Group {
         self.joined.first().is_some_and(|(_, place)| kill(&place.folder))
     }
 
-    pub(crate) fn remove(&self, time_limit: Duration) -> io::Result<()> {
-        self.places().iter().try_for_each(|place| destroy(&place.folder, time_limit))
+    pub(crate) fn remove(self, time_limit: Duration) -> io::Result<()> {
+        self.own_places().iter().try_for_each(|place| destroy(&place.folder, time_limit))
     }
 
     fn place(&self, controller: Controller) -> Option<&Place> {

@@ -6,6 +6,7 @@
 //! proofmill-agent/            v2 only: the agent itself, since an inner cgroup may hold no process
 //! proofmill-IDENTITY-RUN/     a `Tree`: one run of one agent
 //!     box-NAME/               a `Group`: one sandbox
+//!     shared-ID/              v1 only: the devices or the NUMA placement of several sandboxes
 //! ```
 
 mod bpf;
@@ -14,6 +15,7 @@ mod group;
 mod limits;
 mod locate;
 mod placement;
+mod shared;
 mod tree;
 
 use std::path::{Path, PathBuf};

@@ -23,39 +23,57 @@ pub(crate) fn cores_of(node: u32) -> Option<Set> {
     fs::read_to_string(format!("{NODES}/node{node}/cpulist")).ok().map(|list| parse(&list))
 }
 
-pub(super) fn apply(
-    own: &Place,
-    above: &Place,
-    nodes: &[u32],
-    cpus: Option<f64>,
-    memory: Option<u64>,
-) -> io::Result<()> {
-    let (cores_file, nodes_file) = match own.v2 {
-        true => ("cpuset.cpus.effective", "cpuset.mems.effective"),
-        false => ("cpuset.effective_cpus", "cpuset.effective_mems"),
-    };
-    let (mut cores, mut banks) = (parse(&above.read(cores_file)?), parse(&above.read(nodes_file)?));
-    if Path::new(NODES).exists() {
-        let (mut near_cores, mut near_bytes) = (Set::new(), 0);
-        let nodes = Set::from_iter(nodes.iter().copied());
-        for node in &nodes {
-            let read = |file| {
-                fs::read_to_string(format!("{NODES}/node{node}/{file}"))
-                    .doing(format_args!("read the {file} of NUMA node {node}"))
-            };
-            near_cores.append(&mut parse(&read("cpulist")?));
-            if banks.contains(node) {
-                near_bytes += total_bytes(&read("meminfo")?).unwrap_or(0);
+/// The cores and memory nodes that a sandbox may use.
+#[derive(Debug, PartialEq)]
+pub(super) struct Placement {
+    cores: Set,
+    banks: Set,
+}
+
+impl Placement {
+    pub(super) fn choose(
+        above: &Place,
+        nodes: &[u32],
+        cpus: Option<f64>,
+        memory: Option<u64>,
+    ) -> io::Result<Self> {
+        let [cores_file, nodes_file] = Self::files(above);
+        let (mut cores, mut banks) =
+            (parse(&above.read(cores_file)?), parse(&above.read(nodes_file)?));
+        if Path::new(NODES).exists() {
+            let (mut near_cores, mut near_bytes) = (Set::new(), 0);
+            let nodes = Set::from_iter(nodes.iter().copied());
+            for node in &nodes {
+                let read = |file| {
+                    fs::read_to_string(format!("{NODES}/node{node}/{file}"))
+                        .doing(format_args!("read the {file} of NUMA node {node}"))
+                };
+                near_cores.append(&mut parse(&read("cpulist")?));
+                if banks.contains(node) {
+                    near_bytes += total_bytes(&read("meminfo")?).unwrap_or(0);
+                }
             }
+            cores = narrow(cores, &near_cores, |near| near.len() as f64 >= cpus.unwrap_or(0.0));
+            banks = narrow(banks, &nodes, |_| near_bytes >= memory.unwrap_or(0));
         }
-        cores = narrow(cores, &near_cores, |near| near.len() as f64 >= cpus.unwrap_or(0.0));
-        banks = narrow(banks, &nodes, |_| near_bytes >= memory.unwrap_or(0));
+        Ok(Self { cores, banks })
     }
 
-    own.set("cores", CpuSetController::new, |c| c.set_cpus(&list(&cores)))?;
-    own.set("memory nodes", CpuSetController::new, |c| c.set_mems(&list(&banks)))?;
-    own.confirm(cores_file, list(&cores))?;
-    own.confirm(nodes_file, list(&banks))
+    pub(super) fn apply(&self, own: &Place) -> io::Result<()> {
+        let ([cores_file, nodes_file], Self { cores, banks }) = (Self::files(own), self);
+        own.set("cores", CpuSetController::new, |c| c.set_cpus(&list(cores)))?;
+        own.set("memory nodes", CpuSetController::new, |c| c.set_mems(&list(banks)))?;
+        own.confirm(cores_file, list(cores))?;
+        own.confirm(nodes_file, list(banks))
+    }
+
+    /// Where a cgroup shows the cores and the memory nodes that it really has.
+    pub(super) fn files(place: &Place) -> [&'static str; 2] {
+        match place.v2 {
+            true => ["cpuset.cpus.effective", "cpuset.mems.effective"],
+            false => ["cpuset.effective_cpus", "cpuset.effective_mems"],
+        }
+    }
 }
 
 /// The near part of what the agent may use, or all of it if a task would not fit in that part.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::locate::Tables;
+use super::shared::SharedCgroups;
 use super::{Controller, Place, delegation, destroy};
 
 #[derive(Debug, Default)]
@@ -12,6 +13,7 @@ pub(crate) struct Tree {
     /// For each controller, the agent's cgroup or the reason why it has none.
     places: Vec<(Controller, Result<Place, String>)>,
     made: Vec<PathBuf>,
+    pub(super) shared: SharedCgroups,
 }
 
 impl Tree {
@@ -67,6 +69,13 @@ impl Tree {
             Some((_, place)) => place.as_ref().map_err(|cause| io::Error::other(cause.clone())),
             None => Err(io::Error::other("the sandbox is off")),
         }
+    }
+
+    /// Whether this controller has a v1 hierarchy to itself.
+    pub(super) fn is_alone(&self, controller: Controller) -> bool {
+        let places = || self.places.iter().filter_map(|(_, place)| place.as_ref().ok());
+        self.place(controller)
+            .is_ok_and(|own| !own.v2 && places().filter(|&place| place == own).count() == 1)
     }
 
     pub(crate) fn folders(&self) -> Vec<PathBuf> {

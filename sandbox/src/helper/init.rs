@@ -2,14 +2,15 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::fd::OwnedFd;
 
-use nix::sched::{CloneFlags, unshare};
+use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::prctl;
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::unistd::Pid;
 
-use super::wire::{self, InitConfig, Sockets};
+use super::wire::{self, InitConfig, Report, Sockets};
 use super::{finish, first, mounts, reaper, sys};
 use crate::error::Context;
 
@@ -22,10 +23,10 @@ struct CgroupFiles {
     files: Vec<File>,
 }
 
-/// The init's life.
-pub(super) fn run(sockets: Sockets) -> io::Result<()> {
+/// The init's life. It makes a network namespace only if it needs one and is given none.
+pub(super) fn run(sockets: Sockets, network: Option<OwnedFd>) -> io::Result<()> {
     let started = wire::receive(&sockets.control).and_then(|config: InitConfig| {
-        let cgroup_files = prepare(&config)?;
+        let cgroup_files = prepare(&config, network)?;
         Ok((fork_into(cgroup_files)?, config))
     });
     match started {
@@ -36,12 +37,16 @@ pub(super) fn run(sockets: Sockets) -> io::Result<()> {
             drop((channel, launch, output));
             // Keeps the prover, which has the same user, from tracing this process.
             prctl::set_dumpable(false)?;
-            reaper::watch(first, &config, &control)
+            reaper::watch(first, &config, &control)?;
+            if config.mounts.as_ref().is_some_and(mounts::are_released) {
+                wire::send(&control, &Report::Released)?;
+            }
+            Ok(())
         }
     }
 }
 
-fn prepare(config: &InitConfig) -> io::Result<CgroupFiles> {
+fn prepare(config: &InitConfig, network: Option<OwnedFd>) -> io::Result<CgroupFiles> {
     prctl::set_name(c"pm-init")?;
     // The agent must see the launcher's socket close if the launcher dies.
     nix::unistd::dup2_stdin(File::open("/dev/null").doing("open /dev/null")?)?;
@@ -69,9 +74,10 @@ fn prepare(config: &InitConfig) -> io::Result<CgroupFiles> {
             cgroup_files.files.push(File::create(place.folder.join("tasks")).doing(opening)?);
         }
     }
-    if config.isolation.own_network {
-        unshare(CloneFlags::CLONE_NEWNET).doing("make a network namespace")?;
-        sys::raise_loopback().doing("bring up loopback")?;
+    if let Some(network) = network {
+        setns(network, CloneFlags::CLONE_NEWNET).doing("enter a network namespace")?;
+    } else if config.isolation.own_network {
+        enter_new_network()?;
     }
     if let Some(plan) = &config.mounts {
         let flags = CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWIPC;
@@ -79,6 +85,12 @@ fn prepare(config: &InitConfig) -> io::Result<CgroupFiles> {
         mounts::apply(plan)?;
     }
     Ok(cgroup_files)
+}
+
+/// Moves this thread to a network that has only a loopback.
+pub(crate) fn enter_new_network() -> io::Result<()> {
+    unshare(CloneFlags::CLONE_NEWNET).doing("make a network namespace")?;
+    sys::raise_loopback().doing("bring up loopback")
 }
 
 /// Forks the first process into the cgroups. The init stays outside, beyond the reach of limits.

@@ -1,7 +1,7 @@
 //! The launcher: the agent's handle on it, and its own life.
 
 use std::io::{self, IoSlice, IoSliceMut, PipeReader, PipeWriter};
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
@@ -39,13 +39,19 @@ impl Launcher {
         Self { cgroups, state: Mutex::default() }
     }
 
-    pub(crate) fn start_init(&self, isolation: &Isolation, sockets: Sockets) -> io::Result<()> {
+    pub(crate) fn start_init(
+        &self,
+        isolation: &Isolation,
+        sockets: Sockets,
+        network: Option<BorrowedFd>,
+    ) -> io::Result<()> {
         let user = if isolation.own_user { libc::CLONE_NEWUSER } else { 0 };
         let pid = if isolation.reach == Reach::Namespace { libc::CLONE_NEWPID } else { 0 };
         let flags = (user | pid).to_ne_bytes();
         let Sockets { channel, control, launch, output } = &sockets;
-        let fds =
-            [channel.as_raw_fd(), control.as_raw_fd(), launch.as_raw_fd(), output.as_raw_fd()];
+        let mut fds =
+            vec![channel.as_raw_fd(), control.as_raw_fd(), launch.as_raw_fd(), output.as_raw_fd()];
+        fds.extend(network.map(|network| network.as_raw_fd()));
         let request = |socket: &UnixStream| {
             let (data, rights) = ([IoSlice::new(&flags)], [ControlMessage::ScmRights(&fds)]);
             sendmsg::<()>(socket.as_raw_fd(), &data, &rights, MsgFlags::MSG_NOSIGNAL, None)
@@ -113,9 +119,9 @@ pub(crate) fn serve(settings: &str) -> io::Result<()> {
     // SAFETY: ignoring a signal runs no handler. It makes the kernel reap the inits.
     unsafe { signal(Signal::SIGCHLD, SigHandler::SigIgn) }?;
 
-    while let Some((flags, sockets)) = next_request()? {
+    while let Some((flags, sockets, network)) = next_request()? {
         match sys::fork(flags).doing("fork into new user and PID namespaces") {
-            Ok(None) => finish(|| init::run(sockets)),
+            Ok(None) => finish(|| init::run(sockets, network)),
             Ok(Some(_)) => {}
             Err(error) => _ = wire::answer(&sockets.launch, Err(&error)),
         }
@@ -125,17 +131,18 @@ pub(crate) fn serve(settings: &str) -> io::Result<()> {
     cgroups.iter().try_for_each(|cgroup| crate::cgroup::destroy(cgroup, Duration::from_secs(5)))
 }
 
-fn next_request() -> io::Result<Option<(i32, Sockets)>> {
+fn next_request() -> io::Result<Option<(i32, Sockets, Option<OwnedFd>)>> {
     let mut flags = [0; 4];
-    let mut space = nix::cmsg_space!([RawFd; 4]);
+    let mut space = nix::cmsg_space!([RawFd; 5]);
     let mut data = [IoSliceMut::new(&mut flags)];
     let message = recvmsg::<()>(0, &mut data, Some(&mut space), MsgFlags::MSG_CMSG_CLOEXEC)?;
     let Some(ControlMessageOwned::ScmRights(fds)) = message.cmsgs()?.next() else {
         return Ok(None);
     };
-    let fds: [RawFd; 4] = fds.try_into().map_err(|_| io::Error::other("lost a descriptor"))?;
     // SAFETY: the kernel has just made these descriptors, and nothing else knows of them.
-    let [channel, control, launch, output] = fds.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) });
-    let [channel, control, launch] = [channel, control, launch].map(UnixStream::from);
-    Ok(Some((i32::from_ne_bytes(flags), Sockets { channel, control, launch, output })))
+    let mut fds = fds.into_iter().map(|fd| unsafe { OwnedFd::from_raw_fd(fd) });
+    let mut next = || fds.next().ok_or_else(|| io::Error::other("lost a descriptor"));
+    let [channel, control, launch] = [next()?, next()?, next()?].map(UnixStream::from);
+    let sockets = Sockets { channel, control, launch, output: next()? };
+    Ok(Some((i32::from_ne_bytes(flags), sockets, fds.next())))
 }

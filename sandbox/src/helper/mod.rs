@@ -20,4 +20,5 @@ mod sys;
 pub(crate) mod wire;
 
 pub(crate) use exec::{LAUNCHER_VARIABLE, SELF, finish, loader_path};
+pub(crate) use init::enter_new_network;
 pub(crate) use launcher::{Launcher, serve};

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use nix::errno::Errno;
 use nix::libc::{MOUNT_ATTR_NODEV, MOUNT_ATTR_NOEXEC, MOUNT_ATTR_RDONLY};
-use nix::mount::{MsFlags, mount};
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
 
 use super::sys::{self, Depth};
 use super::wire::Mounts;
@@ -38,7 +38,7 @@ enum Content<'a> {
     Nothing,
 }
 
-pub(super) fn apply(Mounts { steps, temp }: &Mounts) -> io::Result<()> {
+pub(super) fn apply(Mounts { steps, temp, .. }: &Mounts) -> io::Result<()> {
     let root = Path::new("/");
     mount(NONE, root, NONE, MsFlags::MS_REC | MsFlags::MS_PRIVATE, NONE)
         .doing("part the sandbox's mounts from the host's")?;
@@ -69,6 +69,24 @@ pub(super) fn apply(Mounts { steps, temp }: &Mounts) -> io::Result<()> {
         or_gone(sealed).doing(format_args!("make {} read-only", path.display()))?;
     }
     Ok(())
+}
+
+/// Whether nothing holds the sandbox's own folders open, now that its processes are gone. A prover
+/// may have sent a descriptor to another through a socket in `HOME`.
+pub(super) fn are_released(Mounts { steps, own, .. }: &Mounts) -> bool {
+    let unmount = |path: &Path, how| umount2(path, how | MntFlags::UMOUNT_NOFOLLOW);
+    // The first such call only marks a mount, and says whether it is in use.
+    let is_unused = |path: &Path| unmount(path, MntFlags::MNT_EXPIRE) == Err(Errno::EAGAIN);
+    if !own.iter().all(|folder| is_unused(folder)) {
+        return false;
+    }
+    let Some(temp) = steps.iter().find(|step| step.access == Access::Temp) else { return true };
+    // Mounts within it count as a use, so the outermost are detached.
+    let within = steps.iter().filter(|step| *step != temp && step.path.starts_with(&temp.path));
+    let mut outermost: Vec<_> = within.filter(|it| !matches!(it.access, Access::Link(_))).collect();
+    outermost.dedup_by(|inner, outer| inner.path.starts_with(&outer.path));
+    outermost.iter().all(|step| unmount(&step.path, MntFlags::MNT_DETACH).is_ok())
+        && is_unused(&temp.path)
 }
 
 fn content<'a>(Rule { path, access, .. }: &'a Rule, temp: &Path) -> io::Result<Content<'a>> {
@@ -109,7 +127,10 @@ fn place(content: &Content, path: &Path) -> io::Result<()> {
         Content::Nothing => {}
         // The memory limit bounds it, not a size of its own.
         Content::SharedMemory => tmpfs("mode=1777,size=100%")?,
-        Content::EmptyFolder => tmpfs("mode=755")?,
+        Content::EmptyFolder => {
+            fs::create_dir_all(path)?;
+            tmpfs("mode=755")?;
+        }
         Content::Link(target) => {
             make_parent()?;
             std::os::unix::fs::symlink(target, path)?;

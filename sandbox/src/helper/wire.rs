@@ -76,6 +76,8 @@ pub(crate) struct Mounts {
     pub(crate) steps: Vec<Rule>,
     /// The folder that becomes `/tmp`.
     pub(crate) temp: PathBuf,
+    /// The other folders that only this sandbox has.
+    pub(crate) own: Vec<PathBuf>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -89,6 +91,8 @@ pub(crate) enum NotStarted {
 pub(crate) enum Report {
     Stuck,
     Gone(Exit, Usage),
+    /// May follow `Gone`: nothing holds the sandbox's own folders open.
+    Released,
 }
 
 pub(crate) fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
