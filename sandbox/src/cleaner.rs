@@ -14,6 +14,8 @@ use crate::plan::Plan;
 
 /// Only tasks in quick succession gain from reuse, and an idle agent should hold nothing for it.
 const KEEP_FOR: Duration = Duration::from_secs(1);
+/// Bounds what is kept when plans change too fast for it to be taken.
+const MAX_KEPT: usize = 64;
 
 type Cleanup = Box<dyn FnOnce() + Send>;
 /// Oldest first.
@@ -93,15 +95,15 @@ fn serve(queue: &Receiver<Cleanup>, pool: &Pool) {
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,
         }
-        if let Some(parts) = take_expired(pool) {
+        if let Some(parts) = take_surplus(pool) {
             warn_of(parts.remove());
         }
     }
 }
 
-fn take_expired(pool: &Pool) -> Option<Parts> {
+fn take_surplus(pool: &Pool) -> Option<Parts> {
     let mut pool = lock(pool);
-    pool.front().filter(|kept| kept.until <= Instant::now())?;
+    pool.front().filter(|kept| pool.len() > MAX_KEPT || kept.until <= Instant::now())?;
     pool.pop_front().map(|kept| kept.parts)
 }
 

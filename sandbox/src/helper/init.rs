@@ -71,7 +71,8 @@ fn prepare(config: &InitConfig, network: Option<OwnedFd>) -> io::Result<CgroupFi
         if place.v2 {
             cgroup_files.folder = Some(File::open(&place.folder).doing(opening)?);
         } else {
-            cgroup_files.files.push(File::create(place.folder.join("tasks")).doing(opening)?);
+            let tasks = File::options().write(true).open(place.folder.join("tasks"));
+            cgroup_files.files.push(tasks.doing(opening)?);
         }
     }
     if let Some(network) = network {
