@@ -7,6 +7,7 @@ mod files;
 mod isolation;
 mod limits;
 mod reports;
+mod reuse;
 mod scratch;
 mod support;
 mod unprivileged;

@@ -5,6 +5,7 @@
 
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{env, fs};
@@ -15,7 +16,7 @@ use proofmill_sandbox::{Command, Exit, ExitReport, Host, HostConfig, Limits, Mod
 use tempfile::TempDir;
 
 pub(crate) const NOBODY: u32 = 65534;
-const TIME_LIMIT: Duration = Duration::from_secs(120);
+pub(crate) const TIME_LIMIT: Duration = Duration::from_secs(120);
 pub(crate) const ROLE: &str = "SANDBOX_TEST_FOLDER";
 
 /// Ends a test that cannot run, aloud. In CI it fails instead.
@@ -202,6 +203,10 @@ pub(crate) fn again(folder: &Path) -> std::process::Command {
     let mut command = std::process::Command::new("/proc/self/exe");
     command.args(["--exact", &test_name(), "--nocapture"]).env(ROLE, folder).current_dir("/");
     command
+}
+
+pub(crate) fn again_as_nobody() {
+    assert_passes(again("/".as_ref()).uid(NOBODY).gid(NOBODY));
 }
 
 pub(crate) fn role() -> Option<PathBuf> {

@@ -1,12 +1,6 @@
-use std::os::unix::process::CommandExt;
-
 use proofmill_sandbox::{Error, Host, Limits, Memlock, Mode, Protection, Spec};
 
 use crate::support::*;
-
-fn again_as_nobody() {
-    assert_passes(again("/".as_ref()).uid(NOBODY).gid(NOBODY));
-}
 
 #[tokio::test]
 async fn required_refuses_an_ordinary_user_with_cause_and_fix() {
