@@ -16,6 +16,8 @@ use crate::plan::Plan;
 const KEEP_FOR: Duration = Duration::from_secs(1);
 /// Bounds what is kept when plans change too fast for it to be taken.
 const MAX_KEPT: usize = 64;
+/// One alone falls behind when many slots compete with it for the kernel's lock on cgroups.
+const THREADS: usize = 4;
 
 type Cleanup = Box<dyn FnOnce() + Send>;
 /// Oldest first.
@@ -30,26 +32,29 @@ struct Kept {
 
 #[derive(Debug)]
 pub(crate) struct Cleaner {
-    cleanups: Sender<Cleanup>,
+    threads: Vec<Sender<Cleanup>>,
     pool: Arc<Pool>,
     kill_timeout: Duration,
 }
 
 impl Cleaner {
     pub(crate) fn start(kill_timeout: Duration) -> io::Result<Self> {
-        let ((cleanups, queue), pool) = (mpsc::channel(), Arc::<Pool>::default());
-        let watched = pool.clone();
-        thread::Builder::new()
-            .name("sandbox-cleaner".into())
-            .spawn(move || serve(&queue, &watched))
-            .doing("start a thread")?;
-        Ok(Self { cleanups, pool, kill_timeout })
+        let (mut threads, pool) = (Vec::new(), Arc::<Pool>::default());
+        for _ in 0..THREADS {
+            let ((cleanups, queue), pool) = (mpsc::channel(), pool.clone());
+            thread::Builder::new()
+                .name("sandbox-cleaner".into())
+                .spawn(move || serve(&queue, &pool))
+                .doing("start a thread")?;
+            threads.push(cleanups);
+        }
+        Ok(Self { threads, pool, kill_timeout })
     }
 
     /// Removes a sandbox's cgroups. Its parts go too, unless they may be reused for a plan.
     pub(crate) fn discard(&self, group: Group, parts: Parts, reuse_for: Option<Arc<Plan>>) {
         let (pool, time_limit) = (self.pool.clone(), self.kill_timeout);
-        self.delegate(move || {
+        delegate(&self.threads[fastrand::usize(..THREADS)], move || {
             let removed = group.remove(time_limit);
             let cleared = match reuse_for.filter(|_| removed.is_ok()) {
                 None => parts.remove(),
@@ -71,18 +76,20 @@ impl Cleaner {
 
     /// Waits for all that was discarded, and lets go of the kept parts. Their folders stay.
     pub(crate) fn finish(&self) {
-        let ((done, all_done), pool) = (mpsc::channel::<()>(), self.pool.clone());
-        self.delegate(move || {
-            lock(&pool).clear();
-            drop(done);
-        });
-        _ = all_done.recv();
-    }
-
-    fn delegate(&self, cleanup: impl FnOnce() + Send + 'static) {
-        if let Err(mpsc::SendError(cleanup)) = self.cleanups.send(Box::new(cleanup)) {
-            cleanup();
+        for thread in &self.threads {
+            let ((done, is_done), pool) = (mpsc::channel::<()>(), self.pool.clone());
+            delegate(thread, move || {
+                lock(&pool).clear();
+                drop(done);
+            });
+            _ = is_done.recv();
         }
+    }
+}
+
+fn delegate(thread: &Sender<Cleanup>, cleanup: impl FnOnce() + Send + 'static) {
+    if let Err(mpsc::SendError(cleanup)) = thread.send(Box::new(cleanup)) {
+        cleanup();
     }
 }
 

@@ -26,7 +26,7 @@ const LOOK_AT_FOLDERS: &str = r#"
     perl -e '$names = "\0" x 999; syscall(LISTXATTR, $in = "in", $names, 999); print $names =~ /user/'
     cat /proc/sysvipc/shm"#;
 
-const LOOK_AT_NETWORK: &str = "cd /proc/net; cat tcp dev snmp ip6_flowlabel; stat -c %a tcp";
+const LOOK_AT_NETWORK: &str = "cd /proc/net; cat tcp dev snmp ip6_flowlabel; stat -c %a tcp stat";
 
 struct Task {
     ran: Ran,
@@ -178,7 +178,7 @@ async fn a_network_is_as_new_for_each_prover() {
     // It lingers after its socket, and takes no packet to make. A kernel may lack IPv6.
     let flow_label = r#"perl -e 'socket($s, 10, 2, 0) or exit;
         setsockopt($s, 41, 32, pack "x15 C N C C S S S x4", 1, 7, 0, 255, 1, 60, 60) or die $!'"#;
-    for leave in [time_wait, flow_label, "chmod 400 tcp"] {
+    for leave in [time_wait, flow_label, "chmod 400 tcp stat 2> /dev/null; :"] {
         let rig = Rig::new(Mode::Required).await;
         let script = format!("{LOOK_AT_NETWORK}; {leave}");
         assert_all_saw_the_same(&repeat(&rig, &rig.spec(), &script, parts_came_round).await);
