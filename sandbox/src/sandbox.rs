@@ -16,7 +16,7 @@ use crate::{Command, Error, Process, Scratch};
 
 /// Limits, namespaces and a scratch folder, for one process and its descendants.
 ///
-/// The scratch folder is removed in the background once this, its [`Process`] and every clone of
+/// The scratch folder is cleared away in the background once this, its [`Process`] and every clone of
 /// its [`Scratch`] are dropped, and the processes are gone.
 #[derive(Debug)]
 pub struct Sandbox {
