@@ -36,7 +36,9 @@ impl Network {
 
     /// Whether it holds no socket, and has never carried a packet.
     pub(crate) fn is_as_made(&self) -> io::Result<bool> {
-        self.as_made.as_ref().map_or(Ok(false), |as_made| Ok(self.counters.read()? == *as_made))
+        let Some(as_made) = &self.as_made else { return Ok(false) };
+        // Not compared with the first count, in which a fork may have held a socket of the agent's.
+        Ok(self.counters.has_no_socket()? && self.counters.traffic()? == *as_made)
     }
 
     fn enter_new() -> io::Result<Self> {
@@ -48,7 +50,7 @@ impl Network {
             || disown_below(Path::new(FILES))
                 .inspect_err(|error| tracing::debug!(%error, "a network will serve only once"))
                 .is_ok();
-        let as_made = is_sealed.then(|| counters.read()).transpose()?;
+        let as_made = is_sealed.then(|| counters.traffic()).transpose()?;
         Ok(Self { namespace, counters, as_made })
     }
 }
@@ -91,12 +93,15 @@ impl Counters {
         Ok(Self { sockets: open("sockstat")?, records })
     }
 
-    fn read(&self) -> io::Result<Vec<String>> {
-        let read = |mut file: &File| {
-            file.rewind().and_then(|()| io::read_to_string(file)).doing("read a network's counters")
-        };
-        // The lines after the first include counts of the whole host.
-        let sockets = read(&self.sockets)?.lines().take(1).collect();
-        self.records.iter().map(read).chain([Ok(sockets)]).collect()
+    fn has_no_socket(&self) -> io::Result<bool> {
+        Ok(reread(&self.sockets)?.starts_with("sockets: used 0\n"))
     }
+
+    fn traffic(&self) -> io::Result<Vec<String>> {
+        self.records.iter().map(reread).collect()
+    }
+}
+
+fn reread(mut file: &File) -> io::Result<String> {
+    file.rewind().and_then(|()| io::read_to_string(file)).doing("read a network's counters")
 }
