@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use crate::host_state::HostState;
-use crate::plan::Plan;
 use crate::setup::PreparedSandbox;
 use crate::{Error, Gap, Limits, Mode, Protection, Spec};
 
@@ -34,7 +33,7 @@ pub(crate) fn detect(state: &Arc<HostState>) -> Result<(Vec<Protection>, Vec<Gap
     };
     let spec = Spec { limits, ..Spec::default() };
     let attempt = |protections: &[Protection]| -> Result<(), Error> {
-        PreparedSandbox::build(state, Arc::new(Plan::new(state, protections, &spec)?), None)?;
+        PreparedSandbox::build(state, state.plan(protections, &spec)?, None)?;
         Ok(())
     };
     if attempt(&Protection::ALL).is_ok() {

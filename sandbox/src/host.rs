@@ -105,8 +105,8 @@ impl Host {
     /// each spec at start-up thus both finds faults early and speeds up the first task.
     pub async fn sandbox(&self, spec: &Spec) -> Result<Sandbox, Error> {
         let (host, spec) = (self.0.clone(), spec.clone());
-        let plan = spawn_blocking(move || Plan::new(&host.state, &host.protections, &spec));
-        let plan = Arc::new(plan.await.doing("plan a sandbox")??);
+        let plan = spawn_blocking(move || host.state.plan(&host.protections, &spec));
+        let plan = plan.await.doing("plan a sandbox")??;
         let prepared = if let Some(spare) = self.take_spare(&plan)
             && let Ok(Ok(prepared)) = spare.await
             && prepared.is_alive()

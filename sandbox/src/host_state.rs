@@ -9,9 +9,10 @@ use crate::cleaner::Cleaner;
 use crate::error::Context;
 use crate::helper::Launcher;
 use crate::logs::Logs;
+use crate::plan::Plan;
 use crate::remove::remove_tree;
 use crate::work_dir::{WorkDir, create_private};
-use crate::{Error, HostConfig, Mode};
+use crate::{Error, HostConfig, Mode, Protection, Spec};
 
 #[derive(Debug)]
 pub(crate) struct HostState {
@@ -20,7 +21,7 @@ pub(crate) struct HostState {
     pub(crate) cgroups: Tree,
     pub(crate) launcher: Launcher,
     pub(crate) logs: Arc<Logs>,
-    pub(crate) memlock_warning: Once,
+    memlock_warning: Once,
     pub(crate) cleaner: Cleaner,
     closed: AtomicBool,
     /// Read-locked while a sandbox is being made, so that none appears after the clean-up.
@@ -59,6 +60,11 @@ impl HostState {
             cgroups,
             cleaner,
         })
+    }
+
+    pub(crate) fn plan(&self, protections: &[Protection], spec: &Spec) -> Result<Arc<Plan>, Error> {
+        Plan::new(&self.config, &self.work_dir, &self.memlock_warning, protections, spec)
+            .map(Arc::new)
     }
 
     /// Holds off [`close`](Self::close) for as long as the result lives.

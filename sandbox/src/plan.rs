@@ -1,6 +1,7 @@
 //! A spec, resolved against this host. Sandboxes made from equal plans are interchangeable.
 
 use std::path::PathBuf;
+use std::sync::Once;
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
@@ -8,10 +9,9 @@ use crate::cgroup::Allowance;
 use crate::error::Context;
 use crate::helper::privileges::{CAP_SYS_ADMIN, CAP_SYS_RESOURCE, has_capability};
 use crate::helper::wire::{Isolation, Reach};
-use crate::host_state::HostState;
 use crate::view::{self, Rule};
-use crate::work_dir::create_private;
-use crate::{Error, Limits, Memlock, Mode, Protection, Spec, devices};
+use crate::work_dir::{WorkDir, create_private};
+use crate::{Error, HostConfig, Limits, Memlock, Mode, Protection, Spec, devices};
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Plan {
@@ -25,13 +25,15 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub(crate) fn new(
-        state: &HostState,
+        config: &HostConfig,
+        work_dir: &WorkDir,
+        memlock_warning: &Once,
         protections: &[Protection],
         spec: &Spec,
     ) -> Result<Self, Error> {
         check(spec)?;
         let has = |protection| protections.contains(&protection);
-        let home = spec.home.as_ref().map(|name| state.work_dir.home(name));
+        let home = spec.home.as_ref().map(|name| work_dir.home(name));
         home.as_deref().map(create_private).transpose()?;
 
         let limits = &spec.limits;
@@ -41,23 +43,25 @@ impl Plan {
             max_processes: limits.max_processes.filter(|_| has(Protection::ProcessCount)),
             numa_nodes: Some(limits.numa_nodes.clone())
                 .filter(|nodes| has(Protection::Placement) && !nodes.is_empty()),
-            devices: has(Protection::Devices)
-                .then(|| devices::allowed(spec, &state.config.gpu_nodes)),
+            devices: has(Protection::Devices).then(|| devices::allowed(spec, &config.gpu_nodes)),
         };
         let own_network = has(Protection::Network) && !spec.network;
         let isolation = Isolation {
             own_user: (has(Protection::Files) || own_network) && !has_capability(CAP_SYS_ADMIN),
             own_network,
-            reach: match state.config.mode {
+            reach: match config.mode {
                 Mode::Off => Reach::Group,
                 _ if has(Protection::Processes) => Reach::Namespace,
                 _ => Reach::Descendants,
             },
             drop_privileges: has(Protection::Privileges),
-            memlock: limits.memlock.map(|wanted| memlock(state, wanted)).transpose()?,
+            memlock: limits
+                .memlock
+                .map(|wanted| memlock(wanted, config.mode, memlock_warning))
+                .transpose()?,
         };
         let view = has(Protection::Files).then(|| {
-            let hidden = [&state.config.hidden[..], &state.work_dir.private()].concat();
+            let hidden = [&config.hidden[..], &work_dir.private()].concat();
             view::rules(spec, &hidden, home.as_deref())
         });
         Ok(Self { allowance, isolation, view: view.transpose()?, home, folders: spec.folders })
@@ -97,7 +101,7 @@ fn check(spec: &Spec) -> Result<(), Error> {
     Err(Error::Invalid(fault))
 }
 
-fn memlock(state: &HostState, wanted: Memlock) -> Result<u64, Error> {
+fn memlock(wanted: Memlock, mode: Mode, warning: &Once) -> Result<u64, Error> {
     let wanted = match wanted {
         Memlock::Bytes(bytes) => bytes,
         Memlock::Unlimited => RLIM_INFINITY,
@@ -110,9 +114,9 @@ fn memlock(state: &HostState, wanted: Memlock) -> Result<u64, Error> {
         "cannot raise the memlock limit above the agent's own {most} bytes; \
          fix: set LimitMEMLOCK=infinity in its unit, or give it CAP_SYS_RESOURCE"
     );
-    if state.config.mode == Mode::Required {
+    if mode == Mode::Required {
         return Err(Error::Invalid(fault));
     }
-    state.memlock_warning.call_once(|| tracing::warn!("{fault}"));
+    warning.call_once(|| tracing::warn!("{fault}"));
     Ok(most)
 }
