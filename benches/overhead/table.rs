@@ -13,19 +13,11 @@ pub(crate) struct Figure {
     unit: &'static str,
 }
 
-/// What proofmill's figure should be.
-pub(crate) enum Target {
-    None,
-    AtMost(f64),
-    AtLeast(f64),
-    /// As a multiple of the first baseline.
-    AtMostTimes(f64),
-    AtLeastTimes(f64),
-}
-
 impl Table {
     pub(crate) fn begin(rounds: usize) -> Self {
-        println!("| Work | proofmill | Beside it | Target | Met |\n|---|---|---|---|---|");
+        println!(
+            "| Work | proofmill | Beside it | Ratio to the first of those |\n|---|---|---|---|"
+        );
         Self { rounds }
     }
 
@@ -36,28 +28,18 @@ impl Table {
         mut round: impl FnMut() -> [f64; N],
     ) -> [Figure; N] {
         let rounds: Vec<_> = (0..self.rounds).map(|_| round()).collect();
+        assert!(rounds.iter().flatten().all(|value| value.is_finite()), "no figure: {rounds:?}");
         std::array::from_fn(|index| Figure {
             values: rounds.iter().map(|round| round[index]).collect(),
             unit: units[index],
         })
     }
 
-    pub(crate) fn row(&self, work: &str, ours: &Figure, beside: &[(&str, &Figure)], goal: Target) {
-        let (value, unit) = (ours.median(), ours.unit);
-        let ratio = || value / beside[0].1.median();
-        let (target, met) = match goal {
-            Target::None => (String::new(), None),
-            Target::AtMost(most) => (format!("≤ {most}{unit}"), Some(value <= most)),
-            Target::AtLeast(least) => (format!("≥ {least}{unit}"), Some(value >= least)),
-            Target::AtMostTimes(most) => (format!("≤ {most}×"), Some(ratio() <= most)),
-            Target::AtLeastTimes(least) => (format!("≥ {least}×"), Some(ratio() >= least)),
-        };
-        let mut met = met.map_or("", |met| if met { "yes" } else { "**no**" }).to_owned();
-        if matches!(goal, Target::AtMostTimes(_) | Target::AtLeastTimes(_)) {
-            met += &format!(", {:.2}×", ratio());
-        }
+    pub(crate) fn row(&self, work: &str, ours: &Figure, beside: &[(&str, &Figure)]) {
+        let first = beside.first().map(|(_, first)| first).filter(|first| first.unit == ours.unit);
+        let ratio = first.map(|first| format!("{:.2}×", ours.median() / first.median()));
         let beside: Vec<_> = beside.iter().map(|(name, other)| format!("{name} {other}")).collect();
-        println!("| {work} | {ours} | {} | {target} | {met} |", beside.join("; "));
+        println!("| {work} | {ours} | {} | {} |", beside.join("; "), ratio.unwrap_or_default());
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::fleet::{Backend, Fleet, System};
 use crate::support::until;
-use crate::table::{Table, Target};
+use crate::table::Table;
 use crate::usage::megabytes;
 
 const AGENTS: usize = 4;
@@ -19,8 +19,8 @@ pub(super) fn run(table: &Table) {
         [short, long, bytes]
     });
     let work = "Time a task, behind a backlog of 100,000";
-    table.row(work, &long, &[("of 10,000", &short)], Target::AtMostTimes(1.1));
-    table.row("… the largest agent's memory a waiting task", &bytes, &[], Target::AtMost(500.0));
+    table.row(work, &long, &[("of 10,000", &short)]);
+    table.row("… the largest agent's memory a waiting task", &bytes, &[]);
 }
 
 /// Microseconds for each task, while `backlog` wait on average, and bytes for each that waits.

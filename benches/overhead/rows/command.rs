@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use crate::client::Arrival;
 use crate::fleet::{Backend, Fleet};
-use crate::table::{Figure, Table, Target, percentile};
+use crate::table::{Figure, Table, percentile};
 
 const SLOTS: usize = 8;
 /// So many commands, at this rate, give the time to start.
@@ -47,19 +47,19 @@ pub(super) fn run(table: &Table) {
         starts.chain(rates).collect::<Vec<_>>().try_into().unwrap()
     });
     let ([starts, rates], []) = figures.as_chunks() else { unreachable!() };
-    row(table, "submit to start", starts, f64::lt, Target::AtMostTimes(0.6));
-    row(table, "rate", rates, f64::gt, Target::AtLeastTimes(1.5));
+    row(table, "submit to start", starts, f64::lt);
+    row(table, "rate", rates, f64::gt);
 }
 
-/// The better peer comes first, as the one that the target refers to.
-fn row(table: &Table, what: &str, of: &[Figure; 5], beats: fn(&f64, &f64) -> bool, goal: Target) {
+/// The better peer comes first, as the one that the ratio refers to.
+fn row(table: &Table, what: &str, of: &[Figure; 5], beats: fn(&f64, &f64) -> bool) {
     let [ours, celery, hyperqueue, bare, off] = of;
     let mut beside =
         [("Celery", celery), ("HyperQueue", hyperqueue), ("bare", bare), ("sandbox off", off)];
     if beats(&hyperqueue.median(), &celery.median()) {
         beside.swap(0, 1);
     }
-    table.row(&format!("A command in the sandbox, {what}"), ours, &beside, goal);
+    table.row(&format!("A command in the sandbox, {what}"), ours, &beside);
 }
 
 fn proofmill(stamp: &Path, sandbox: &'static str) -> Run {

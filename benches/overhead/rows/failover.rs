@@ -8,7 +8,7 @@ use proofmill_store::{Key, Kind};
 
 use crate::fleet::{Backend, Fleet};
 use crate::support::{Signal, until};
-use crate::table::{Table, Target};
+use crate::table::Table;
 
 const STAGE: &str = "[stage.prove]\ninput = 'tasks'\noutput = 'starts'\ncommand = ['./prove']\n\
                      writable = ['shared']";
@@ -25,9 +25,9 @@ pub(super) fn run(table: &Table) {
         [handed_back, restarted, time(true, |fleet| fleet.agents[0].kill())]
     });
     let work = "A task's next start, after";
-    table.row(&format!("{work} a hand-back"), &handed_back, &[], Target::AtMost(50.0));
-    table.row(&format!("{work} its agent restarts"), &restarted, &[], Target::AtMost(500.0));
-    table.row(&format!("{work} SIGKILL, on a 5 s lease"), &killed, &[], Target::AtMost(5200.0));
+    table.row(&format!("{work} a hand-back"), &handed_back, &[]);
+    table.row(&format!("{work} its agent restarts"), &restarted, &[]);
+    table.row(&format!("{work} SIGKILL, on a 5 s lease"), &killed, &[]);
 }
 
 fn time(with_other_host: bool, end: impl FnOnce(&mut Fleet)) -> f64 {

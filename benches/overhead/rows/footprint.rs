@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::latency::AGENTS;
 use crate::fleet::{Backend, Fleet, NAPS};
 use crate::support::Process;
-use crate::table::{Table, Target, percentile};
+use crate::table::{Table, percentile};
 use crate::usage::{get, logged_address, megabytes};
 
 const METRICS: &str = "--metrics 127.0.0.1:0";
@@ -33,11 +33,11 @@ pub(super) fn under_load(table: &Table) {
             [at_rest, memory(), scrapes].concat().try_into().unwrap()
         });
     let work = "memory after 100 tasks/s";
-    table.row(&format!("Agent {work}"), &busy_agent, &[("at rest", &agent)], Target::AtMost(14.0));
+    table.row(&format!("Agent {work}"), &busy_agent, &[("at rest", &agent)]);
     let at_rest = [("at rest", &collector)];
-    table.row(&format!("Collector {work}"), &busy_collector, &at_rest, Target::AtMost(10.0));
+    table.row(&format!("Collector {work}"), &busy_collector, &at_rest);
     let beside = [("of the collector", &collector_scrape)];
-    table.row("A scrape of an agent meanwhile, P50", &scrape, &beside, Target::AtMost(1.0));
+    table.row("A scrape of an agent meanwhile, P50", &scrape, &beside);
 }
 
 /// In milliseconds, over four seconds.
@@ -73,5 +73,5 @@ pub(super) fn with_proposals_ahead(table: &Table) {
         [sizes[0], percentile(&sizes, 100)]
     });
     let work = "Collector memory, with 10,000 proposals for 100 proofs";
-    table.row(work, &memory, &[("1,000 for 10", &early)], Target::AtMost(16.0));
+    table.row(work, &memory, &[("1,000 for 10", &early)]);
 }

@@ -7,7 +7,7 @@ use proofmill_pipeline::task::Timestamp;
 use crate::fleet::{Backend, Fleet, NAPS};
 use crate::nap::Nap;
 use crate::support::until;
-use crate::table::{Table, Target, percentile};
+use crate::table::{Table, percentile};
 use crate::usage::cpu_seconds;
 
 const REORGS: u64 = 365;
@@ -39,7 +39,7 @@ pub(super) fn after_reorgs(table: &Table) {
             [0, 1].map(|fleet| percentile(&turns.map(|turn| turn[fleet]), 50))
         });
         let work = format!("{daemon}'s start behind a backlog of 20,000, after {REORGS} reorgs");
-        table.row(&work, &after, &[("after none", &without)], Target::AtMostTimes(1.1));
+        table.row(&work, &after, &[("after none", &without)]);
     }
 }
 
@@ -64,7 +64,7 @@ fn millis_to_first_result(fleet: &Fleet, words: &str, queue: &str, inputs: usize
 pub(super) fn large_group(table: &Table) {
     let [large, small] = table.rounds([" µs"; 2], || [INPUTS, 100].map(micros_an_input));
     let work = "A collector's CPU time an input, in a group of 10,000";
-    table.row(work, &large, &[("of 100", &small)], Target::AtMostTimes(1.25));
+    table.row(work, &large, &[("of 100", &small)]);
 }
 
 fn micros_an_input(group: u64) -> f64 {

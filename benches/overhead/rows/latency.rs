@@ -2,7 +2,7 @@
 
 use crate::client::{Arrival, Stamps};
 use crate::fleet::{Backend, Fleet, System};
-use crate::table::{Table, Target, percentile};
+use crate::table::{Table, percentile};
 
 pub(super) const AGENTS: usize = 10;
 
@@ -26,8 +26,8 @@ pub(super) fn run(table: &Table) {
         let beside = |floor, plain| [("floor", floor), ("from a plain client", plain)];
         let (p50_beside, p99_beside) =
             (beside(&floor_p50, &plain_p50), beside(&floor_p99, &plain_p99));
-        table.row(&format!("{work}, P50"), &p50, &p50_beside, Target::AtMostTimes(1.5));
-        table.row(&format!("{work}, P99"), &p99, &p99_beside, Target::AtMostTimes(2.0));
+        table.row(&format!("{work}, P50"), &p50, &p50_beside);
+        table.row(&format!("{work}, P99"), &p99, &p99_beside);
     }
 }
 

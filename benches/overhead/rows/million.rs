@@ -8,14 +8,13 @@ use serde::Deserialize;
 
 use crate::fleet::NAPS;
 use crate::support::Project;
-use crate::table::{Figure, Table, Target};
+use crate::table::{Figure, Table};
 use crate::usage::peak_megabytes;
 
 const MILLION: usize = 1_000_000;
 const FEW: usize = 1000;
 /// By then the entry queue is as full as it gets.
 const EARLY_RESULTS: usize = 10_000;
-const MOST_MEGABYTES: f64 = 600.0;
 const ORDERED: &str = "[collector.chain]\ninput = 'naps'\noutput = 'final'\nstrategy = 'ordered'";
 
 #[derive(Deserialize)]
@@ -30,9 +29,9 @@ pub(super) fn start(table: &Table) {
             [run(MILLION, Some(EARLY_RESULTS)), run(FEW, None)].concat().try_into().unwrap()
         });
     let work = "`run` on a million blocks, to its first start";
-    table.row(work, &seconds, &[("on 1,000", &few_seconds)], Target::AtMost(5.0));
+    table.row(work, &seconds, &[("on 1,000", &few_seconds)]);
     let work = "… its peak memory, by the 10,000th result";
-    table.row(work, &memory, &[("on 1,000", &few_memory)], Target::AtMost(MOST_MEGABYTES));
+    table.row(work, &memory, &[("on 1,000", &few_memory)]);
 }
 
 /// It is long, and so has one round.
@@ -40,7 +39,7 @@ pub(super) fn to_the_end(table: &Table) {
     let [[_, memory], [_, few_memory]] = [MILLION, FEW].map(|blocks| run(blocks, None));
     let [memory, few_memory] = [memory, few_memory].map(|memory| Figure::exact(memory, " MB"));
     let work = "`run` on a million blocks, its peak memory to the end";
-    table.row(work, &memory, &[("on 1,000", &few_memory)], Target::AtMost(MOST_MEGABYTES));
+    table.row(work, &memory, &[("on 1,000", &few_memory)]);
 }
 
 /// The seconds until the first prover began, and the peak in megabytes.

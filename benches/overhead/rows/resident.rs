@@ -1,7 +1,7 @@
 //! What it saves to keep the demo's chunk prover warm.
 
 use crate::fleet::{Backend, Fleet};
-use crate::table::{Table, Target};
+use crate::table::Table;
 
 const STAGES: &str = "
 [stage.split]
@@ -21,7 +21,7 @@ pub(super) fn run(table: &Table) {
         [resident, started, started / resident]
     });
     let beside = [("started for each task", &started), ("ratio", &ratio)];
-    table.row("The demo's chunk proof, resident", &resident, &beside, Target::None);
+    table.row("The demo's chunk proof, resident", &resident, &beside);
 }
 
 fn seconds_for_second_chunk(keys: &str) -> f64 {

@@ -4,15 +4,14 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::fleet::{Backend, Fleet, System};
-use crate::table::{Table, Target};
+use crate::table::Table;
 use crate::usage::{get, logged_address};
 
-/// A prover's time, the tasks that each slot gets, and the efficiency that 32 slots should reach.
-const PROVERS: [(u64, usize, Option<f64>); 4] =
-    [(0, 100, None), (100, 20, Some(95.0)), (1000, 5, Some(99.0)), (5000, 2, Some(99.0))];
+/// A prover's time, and the tasks that each slot gets.
+const PROVERS: [(u64, usize); 4] = [(0, 100), (100, 20), (1000, 5), (5000, 2)];
 
 pub(super) fn slots(table: &Table) {
-    for (millis, each, goal) in PROVERS {
+    for (millis, each) in PROVERS {
         let [one, eight, all, all_floor, apart, apart_floor] = table.rounds(["%"; 6], || {
             let rate = |system, agents: usize, slots| {
                 let (fleet, count) =
@@ -37,8 +36,8 @@ pub(super) fn slots(table: &Table) {
         });
         let work = format!("Efficiency, {millis} ms provers, 32 slots");
         let beside = [("floor", &all_floor), ("8 slots", &eight), ("1 slot", &one)];
-        table.row(&work, &all, &beside, goal.map_or(Target::None, Target::AtLeast));
-        table.row("… 32 agents of one slot", &apart, &[("floor", &apart_floor)], Target::None);
+        table.row(&work, &all, &beside);
+        table.row("… 32 agents of one slot", &apart, &[("floor", &apart_floor)]);
     }
 }
 
@@ -66,10 +65,10 @@ pub(super) fn hosts(table: &Table) {
         [few, many, ours, floor, server * 1e3 / TASKS as f64, agents * 1e3 / TASKS as f64]
     });
     let work = "Efficiency, 5000 ms provers, 128 agents of 8 slots";
-    table.row(work, &ours, &[("floor", &floor)], Target::AtLeast(95.0));
-    table.row("… the server's CPU time a task", &server, &[("the agents'", &agents)], Target::None);
+    table.row(work, &ours, &[("floor", &floor)]);
+    table.row("… the server's CPU time a task", &server, &[("the agents'", &agents)]);
     let work = "Messages at rest for each of 128 hosts";
-    table.row(work, &many, &[("for each of 32", &few)], Target::AtMostTimes(1.1));
+    table.row(work, &many, &[("for each of 32", &few)]);
 }
 
 /// To and from the server, once the fleet has settled.

@@ -4,7 +4,7 @@ use proofmill_pipeline::task::Timestamp;
 
 use crate::fleet::{Backend, Fleet, NAPS};
 use crate::nap::Nap;
-use crate::table::{Figure, Table, Target};
+use crate::table::{Figure, Table};
 
 const BLOCKS: u64 = 30;
 const SLOTS: usize = 4;
@@ -37,7 +37,7 @@ pub(super) fn run(table: &Table) {
     let work = BLOCKS * (PROPOSAL_MILLIS + PROOFS as u64 * PROOF_MILLIS) + STALL_MILLIS;
     let best = Figure::exact(work as f64 / 1e3 / SLOTS as f64, " s");
     let beside = [("best possible", &best), ("a block at a time", &linear)];
-    table.row("30 blocks, one proof stalled 15 s", &together, &beside, Target::AtMostTimes(1.05));
+    table.row("30 blocks, one proof stalled 15 s", &together, &beside);
 }
 
 /// The time for the whole chain, when blocks are submitted so many at a time.

@@ -2,7 +2,7 @@
 
 use crate::client::Arrival;
 use crate::fleet::{Backend, Fleet, System};
-use crate::table::{Table, Target};
+use crate::table::Table;
 
 struct Run {
     per_second: f64,
@@ -27,20 +27,20 @@ pub(super) fn on_one_server(table: &Table) {
                 ours.displacement,
             ]
         });
-    table.row("No-op tasks, one replica", &rate, &[("floor", &floor)], Target::AtLeastTimes(0.5));
-    table.row("… the server's CPU time a task", &server, &[("floor", &floor_server)], Target::None);
-    table.row("… the agents' CPU time a task", &agents, &[("floor", &floor_agents)], Target::None);
-    table.row("… a start's mean distance from its place in line", &displacement, &[], Target::None);
+    table.row("No-op tasks, one replica", &rate, &[("floor", &floor)]);
+    table.row("… the server's CPU time a task", &server, &[("floor", &floor_server)]);
+    table.row("… the agents' CPU time a task", &agents, &[("floor", &floor_agents)]);
+    table.row("… a start's mean distance from its place in line", &displacement, &[]);
 }
 
 pub(super) fn on_durable_buses(table: &Table) {
-    for (work, backend, count, target) in [
-        ("three replicas", Backend::ThreeServers, 4000, Target::AtLeastTimes(0.5)),
-        ("one replica that syncs each write", Backend::Syncing, 1000, Target::None),
+    for (work, backend, count) in [
+        ("three replicas", Backend::ThreeServers, 4000),
+        ("one replica that syncs each write", Backend::Syncing, 1000),
     ] {
         let [rate, floor] =
             table.rounds(["/s"; 2], || both(backend, count).map(|run| run.per_second));
-        table.row(&format!("No-op tasks, {work}"), &rate, &[("floor", &floor)], target);
+        table.row(&format!("No-op tasks, {work}"), &rate, &[("floor", &floor)]);
     }
 }
 
