@@ -112,7 +112,10 @@ impl Client {
     /// Waits until anything is published to `subject`.
     pub(crate) fn overhear(&self, subject: String) {
         let client = self.jetstream.client();
-        self.run(async move { client.subscribe(subject).await.unwrap().next().await.unwrap() });
+        self.run(async move {
+            let mut messages = client.subscribe(subject).await.unwrap();
+            tokio::time::timeout(PATIENCE, messages.next()).await.expect("nothing was published")
+        });
     }
 }
 

@@ -1,6 +1,7 @@
 //! Servers and workers of either system, started afresh for each measurement.
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
@@ -12,28 +13,24 @@ use proofmill_pipeline::json::InputTask;
 use proofmill_pipeline::task::Timestamp;
 use proofmill_store::{NatsOptions, NatsPipeline, NatsStore};
 
+use crate::backend::Backend;
 use crate::client::{Arrival, Client, Stamps};
 use crate::floor;
 use crate::nap::Nap;
-use crate::support::nats::NEWEST;
 use crate::support::{Process, Project, Server, Signal};
 use crate::usage::cpu_seconds;
 
 /// One stage, whose prover sleeps for as long as each task says.
 pub(crate) const NAPS: &str = "[stage.nap]\ninput = 'tasks'\noutput = 'naps'\ncomposer = 'nap'\n";
 
+/// A collector that is given no input, so that its process only schedules.
+pub(crate) const IDLE_COLLECTOR: &str =
+    "[collector.idle]\ninput = 'nothing'\noutput = 'none'\nstrategy = 'ordered'\n";
+
 #[derive(Clone, Copy)]
 pub(crate) enum System {
     Proofmill,
     Floor,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) enum Backend {
-    OneServer,
-    /// It syncs each write to disk, as the shipped configurations do.
-    Syncing,
-    ThreeServers,
 }
 
 pub(crate) struct Fleet {
@@ -62,7 +59,7 @@ impl Fleet {
 
     /// proofmill with these stages and collectors, and no agent yet.
     pub(crate) fn proofmill(backend: Backend, tables: &str) -> Self {
-        let file = format!("name = 'bench'\n[delivery]\nmax_depth = 200000\n{tables}");
+        let file = format!("name = 'bench'\n{tables}");
         let mut fleet = Self::bare(backend, &file);
         let pipeline = Pipeline::parse(file.as_bytes(), Path::new("/"), &Classes::new()).unwrap();
         let options = NatsOptions { url: fleet.project.nats.clone(), ..NatsOptions::default() };
@@ -90,11 +87,7 @@ impl Fleet {
     }
 
     fn bare(backend: Backend, file: &str) -> Self {
-        let servers = match backend {
-            Backend::OneServer => vec![Server::with(NEWEST, "jetstream {}\nhttp: '127.0.0.1:-1'")],
-            Backend::Syncing => vec![Server::with(NEWEST, "jetstream { sync_interval: always }")],
-            Backend::ThreeServers => Server::cluster(NEWEST),
-        };
+        let servers = backend.start();
         let mut project = Project::new(file).on(Server::urls(&servers));
         project.binary = std::env::current_exe().unwrap();
         let (client, agents, blocks_used) = (Client::connect(&project.nats), Vec::new(), 0.into());
@@ -135,12 +128,15 @@ impl Fleet {
 
     /// Submits all at once, and gives the seconds until the last result, with the results.
     pub(crate) fn burst(&self, naps: Vec<Nap>) -> (f64, Vec<Arrival>) {
+        let blocks: BTreeSet<_> = naps.iter().map(|nap| nap.block).collect();
         let (count, began) = (naps.len(), Timestamp::now());
         match self.ledger {
             Some(_) => self.submit("tasks", &naps, None),
             None => drop(self.client.publish(floor::TASKS, naps, None)),
         }
         let results = self.client.results(count);
+        let proved: BTreeSet<_> = results.iter().map(|result| result.block).collect();
+        assert!(proved == blocks, "the results are not one for each task");
         (results[count - 1].at.since(began).as_secs_f64(), results)
     }
 
@@ -167,6 +163,10 @@ impl Fleet {
         let so_far = || [cpu_seconds(servers()), cpu_seconds(&self.agents)];
         let (before, done, after) = (so_far(), work(), so_far());
         (done, [0, 1].map(|whose| after[whose] - before[whose]))
+    }
+
+    pub(crate) fn status(&self) -> serde_json::Value {
+        self.project.run("status --json").success().json()
     }
 
     /// What `proofmill cancel` does. Its notice arrives as a result.

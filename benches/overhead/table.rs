@@ -36,7 +36,8 @@ impl Table {
     }
 
     pub(crate) fn row(&self, work: &str, ours: &Figure, beside: &[(&str, &Figure)]) {
-        let first = beside.first().map(|(_, first)| first).filter(|first| first.unit == ours.unit);
+        let first = beside.first().map(|(_, first)| first);
+        let first = first.filter(|first| first.unit == ours.unit && first.median() > 0.0);
         let ratio = first.map(|first| format!("{:.2}×", ours.median() / first.median()));
         let beside: Vec<_> = beside.iter().map(|(name, other)| format!("{name} {other}")).collect();
         println!("| {work} | {ours} | {} | {} |", beside.join("; "), ratio.unwrap_or_default());

@@ -8,16 +8,21 @@ use crate::support::Process;
 
 /// Its resident set, in millions of bytes.
 pub(crate) fn megabytes(process: &Process) -> f64 {
-    memory(process, "VmRSS:").unwrap()
+    memory(process.pid(), "VmRSS:").unwrap()
+}
+
+/// The same of this process.
+pub(crate) fn own_megabytes() -> f64 {
+    memory(std::process::id(), "VmRSS:").unwrap()
 }
 
 /// The most that its resident set has been, unless it has ended.
 pub(crate) fn peak_megabytes(process: &Process) -> Option<f64> {
-    memory(process, "VmHWM:")
+    memory(process.pid(), "VmHWM:")
 }
 
-fn memory(process: &Process, field: &str) -> Option<f64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", process.pid())).ok()?;
+fn memory(pid: u32, field: &str) -> Option<f64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let line = status.lines().find_map(|line| line.strip_prefix(field))?;
     Some(line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() * 1024.0 / 1e6)
 }

@@ -3,7 +3,8 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::fleet::{Backend, Fleet, System};
+use crate::backend::Backend;
+use crate::fleet::{Fleet, NAPS};
 use crate::support::until;
 use crate::table::Table;
 use crate::usage::megabytes;
@@ -18,7 +19,7 @@ pub(super) fn run(table: &Table) {
         let ((short, _), (long, bytes)) = (measure(10_000), measure(100_000));
         [short, long, bytes]
     });
-    let work = "Time a task, behind a backlog of 100,000";
+    let work = "Time a task, behind a backlog of 100,000, unsynced";
     table.row(work, &long, &[("of 10,000", &short)]);
     table.row("… the largest agent's memory a waiting task", &bytes, &[]);
 }
@@ -26,7 +27,10 @@ pub(super) fn run(table: &Table) {
 /// Microseconds for each task, while `backlog` wait on average, and bytes for each that waits.
 fn measure(backlog: usize) -> (f64, f64) {
     let waiting = backlog + SKIPPED + TIMED / 2;
-    let fleet = Fleet::warm(System::Proofmill, Backend::OneServer, AGENTS, 8);
+    let deep = format!("[delivery]\nmax_depth = 200000\n{NAPS}");
+    let mut fleet = Fleet::proofmill(Backend::UNSYNCED, &deep);
+    fleet.add_agents(AGENTS, 8, "");
+    fleet.warm_up(AGENTS * 8);
     let tell_all = |order: &str| {
         (0..AGENTS).for_each(|agent| _ = fleet.project.run(&format!("{order} a{agent}")).success());
     };

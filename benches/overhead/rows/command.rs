@@ -9,8 +9,10 @@ use proofmill_pipeline::task::Timestamp;
 use serde::Deserialize;
 use tempfile::TempDir;
 
+use crate::backend::Backend;
 use crate::client::Arrival;
-use crate::fleet::{Backend, Fleet};
+use crate::fleet::Fleet;
+use crate::stamp;
 use crate::table::{Figure, Table, percentile};
 
 const SLOTS: usize = 8;
@@ -27,20 +29,18 @@ struct Run {
     per_second: f64,
 }
 
-pub(super) fn run(table: &Table) {
+pub(super) fn run(table: &Table, backend: Backend) {
     let folder = TempDir::new().unwrap();
-    let stamp = folder.path().join("stamp");
-    let mut cc = Command::new("cc");
-    assert!(cc.arg(format!("{HERE}/stamp.c")).arg("-o").arg(&stamp).status().unwrap().success());
+    let stamp = stamp::compile(folder.path());
 
     let units = [" ms", " ms", " ms", " ms", " ms", "/s", "/s", "/s", "/s", "/s"];
     let figures = table.rounds(units, || {
         let runs = [
-            proofmill(&stamp, "required"),
+            proofmill(backend, &stamp, "required"),
             peer("celery", &stamp),
             peer("hyperqueue", &stamp),
             bare(&stamp),
-            proofmill(&stamp, "off"),
+            proofmill(backend, &stamp, "off"),
         ];
         let starts = runs.iter().map(|run| percentile(&run.millis, 50));
         let rates = runs.iter().map(|run| run.per_second);
@@ -62,10 +62,8 @@ fn row(table: &Table, what: &str, of: &[Figure; 5], beats: fn(&f64, &f64) -> boo
     table.row(&format!("A command in the sandbox, {what}"), ours, &beside);
 }
 
-fn proofmill(stamp: &Path, sandbox: &'static str) -> Run {
-    let command = format!("command = ['{}', '{{output}}']", stamp.display());
-    let stage = format!("[stage.stamp]\ninput = 'tasks'\noutput = 'stamps'\n{command}");
-    let mut fleet = Fleet::proofmill(Backend::OneServer, &stage);
+fn proofmill(backend: Backend, stamp: &Path, sandbox: &'static str) -> Run {
+    let mut fleet = Fleet::proofmill(backend, &stamp::stage(stamp, 0));
     fleet.sandbox = sandbox;
     fleet.add_agents(1, SLOTS, "");
     fleet.burst(fleet.naps(SLOTS * 8, 0));

@@ -6,7 +6,8 @@ use std::time::Duration;
 use proofmill_pipeline::task::Timestamp;
 use proofmill_store::{Key, Kind};
 
-use crate::fleet::{Backend, Fleet};
+use crate::backend::Backend;
+use crate::fleet::Fleet;
 use crate::support::{Signal, until};
 use crate::table::Table;
 
@@ -15,14 +16,14 @@ const STAGE: &str = "[stage.prove]\ninput = 'tasks'\noutput = 'starts'\ncommand 
 /// The first run never ends. The second gives the time at which it started.
 const PROVER: &str = r#"date +%s%6N >"$out"; if mkdir shared/started; then exec sleep 600; fi"#;
 
-pub(super) fn run(table: &Table) {
+pub(super) fn run(table: &Table, backend: Backend) {
     let [handed_back, restarted, killed] = table.rounds([" ms"; 3], || {
-        let handed_back = time(true, |fleet| fleet.agents[0].signal(Signal::SIGTERM));
-        let restarted = time(false, |fleet| {
+        let handed_back = time(backend, true, |fleet| fleet.agents[0].signal(Signal::SIGTERM));
+        let restarted = time(backend, false, |fleet| {
             fleet.agents.remove(0).kill();
             fleet.add_agents(1, 1, "");
         });
-        [handed_back, restarted, time(true, |fleet| fleet.agents[0].kill())]
+        [handed_back, restarted, time(backend, true, |fleet| fleet.agents[0].kill())]
     });
     let work = "A task's next start, after";
     table.row(&format!("{work} a hand-back"), &handed_back, &[]);
@@ -30,8 +31,8 @@ pub(super) fn run(table: &Table) {
     table.row(&format!("{work} SIGKILL, on a 5 s lease"), &killed, &[]);
 }
 
-fn time(with_other_host: bool, end: impl FnOnce(&mut Fleet)) -> f64 {
-    let mut fleet = Fleet::proofmill(Backend::OneServer, STAGE);
+fn time(backend: Backend, with_other_host: bool, end: impl FnOnce(&mut Fleet)) -> f64 {
+    let mut fleet = Fleet::proofmill(backend, STAGE);
     fleet.project.script("prove", PROVER);
     fleet.add_agents(1, 1, "--drain-timeout 0s");
     fleet.submit("tasks", &fleet.naps(1, 0), None);

@@ -4,7 +4,8 @@ use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use super::latency::AGENTS;
-use crate::fleet::{Backend, Fleet, NAPS};
+use crate::backend::Backend;
+use crate::fleet::{Fleet, NAPS};
 use crate::support::Process;
 use crate::table::{Table, percentile};
 use crate::usage::{get, logged_address, megabytes};
@@ -12,12 +13,12 @@ use crate::usage::{get, logged_address, megabytes};
 const METRICS: &str = "--metrics 127.0.0.1:0";
 const SETTLING: Duration = Duration::from_secs(1);
 
-pub(super) fn under_load(table: &Table) {
+pub(super) fn under_load(table: &Table, backend: Backend) {
     let ordered = "[collector.chain]\ninput = 'naps'\noutput = 'final'\nstrategy = 'ordered'";
     let units = [" MB", " MB", " MB", " MB", " ms", " ms"];
     let [agent, collector, busy_agent, busy_collector, scrape, collector_scrape] =
         table.rounds(units, || {
-            let mut fleet = Fleet::proofmill(Backend::OneServer, &format!("{NAPS}{ordered}"));
+            let mut fleet = Fleet::proofmill(backend, &format!("{NAPS}{ordered}"));
             let collector = fleet.project.daemon(&format!("collector {METRICS}"));
             fleet.add_agents(AGENTS, 1, METRICS);
             let memory =
@@ -53,12 +54,12 @@ fn median_scrape(daemon: &Process) -> f64 {
 }
 
 /// Each proposal waits for its block's proof.
-pub(super) fn with_proposals_ahead(table: &Table) {
+pub(super) fn with_proposals_ahead(table: &Table, backend: Backend) {
     const PROOFS: usize = 100;
     let join = "[collector.join]\ninput = ['proposals', 'naps']\noutput = 'final'\n\
                 strategy = 'match'\ncount = { proposals = 1, naps = 1 }";
     let [early, memory] = table.rounds([" MB"; 2], || {
-        let mut fleet = Fleet::proofmill(Backend::OneServer, &format!("{NAPS}{join}"));
+        let mut fleet = Fleet::proofmill(backend, &format!("{NAPS}{join}"));
         let collector = fleet.project.daemon(&format!("collector {METRICS}"));
         fleet.add_agents(1, 1, "");
         let mut sizes = Vec::new();

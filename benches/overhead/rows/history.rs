@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use proofmill_pipeline::task::Timestamp;
 
-use crate::fleet::{Backend, Fleet, NAPS};
+use crate::backend::Backend;
+use crate::fleet::{Fleet, NAPS};
 use crate::nap::Nap;
 use crate::support::until;
 use crate::table::{Table, percentile};
@@ -38,13 +39,14 @@ pub(super) fn after_reorgs(table: &Table) {
             let turns = [(); STARTS].map(|()| fleets.each_ref().map(start));
             [0, 1].map(|fleet| percentile(&turns.map(|turn| turn[fleet]), 50))
         });
-        let work = format!("{daemon}'s start behind a backlog of 20,000, after {REORGS} reorgs");
+        let work =
+            format!("{daemon}'s start behind a backlog of 20,000, after {REORGS} reorgs, unsynced");
         table.row(&work, &after, &[("after none", &without)]);
     }
 }
 
 fn with_backlog(reorgs: u64) -> Fleet {
-    let fleet = Fleet::proofmill(Backend::OneServer, &format!("{NAPS}{}", gathering(2)));
+    let fleet = Fleet::proofmill(Backend::UNSYNCED, &format!("{NAPS}{}", gathering(2)));
     (1..=reorgs).for_each(|reorg| fleet.cancel(reorg * 10));
     fleet.client.results(reorgs as usize);
     let blocks = FIRST_OF_BACKLOG..FIRST_OF_BACKLOG + BACKLOG;
@@ -63,19 +65,17 @@ fn millis_to_first_result(fleet: &Fleet, words: &str, queue: &str, inputs: usize
 
 pub(super) fn large_group(table: &Table) {
     let [large, small] = table.rounds([" µs"; 2], || [INPUTS, 100].map(micros_an_input));
-    let work = "A collector's CPU time an input, in a group of 10,000";
+    let work = "A collector's CPU time an input, in a group of 10,000, unsynced";
     table.row(work, &large, &[("of 100", &small)]);
 }
 
 fn micros_an_input(group: u64) -> f64 {
-    let fleet = Fleet::proofmill(Backend::OneServer, &gathering(group));
+    let fleet = Fleet::proofmill(Backend::UNSYNCED, &gathering(group));
     let collector = fleet.project.daemon("collector");
     let parts: Vec<_> = (0..INPUTS).map(|part| Nap { block: part / group, millis: 0 }).collect();
     fleet.submit("parts", &parts, Some(INPUT_PACE));
     fleet.client.results((INPUTS / group) as usize);
     // A group's result is out before its inputs are removed, which is part of their cost.
-    until("the inputs to be removed", || {
-        fleet.project.run("status --json").success().json()["queues"][0]["waiting"] == 0
-    });
+    until("the inputs to be removed", || fleet.status()["queues"][0]["waiting"] == 0);
     cpu_seconds([&collector]) * 1e6 / INPUTS as f64
 }

@@ -1,16 +1,17 @@
 //! From submit to result, on a fleet that is all but idle.
 
+use crate::backend::Backend;
 use crate::client::{Arrival, Stamps};
-use crate::fleet::{Backend, Fleet, System};
+use crate::fleet::{Fleet, System};
 use crate::table::{Table, percentile};
 
 pub(super) const AGENTS: usize = 10;
 
-pub(super) fn run(table: &Table) {
+pub(super) fn run(table: &Table, backend: Backend) {
     for (rate, count) in [(10, 100), (50, 200), (100, 300)] {
         let [p50, p99, plain_p50, plain_p99, floor_p50, floor_p99] =
             table.rounds([" ms"; 6], || {
-                let fleet = Fleet::warm(System::Proofmill, Backend::OneServer, AGENTS, 1);
+                let fleet = Fleet::warm(System::Proofmill, backend, AGENTS, 1);
                 let [p50, p99] = percentiles(fleet.paced(fleet.naps(count, 0), rate));
                 let [plain_p50, plain_p99] = percentiles(fleet.published(
                     "proofmill.bench.in.tasks",
@@ -18,7 +19,7 @@ pub(super) fn run(table: &Table) {
                     rate,
                 ));
                 drop(fleet);
-                let floor = Fleet::warm(System::Floor, Backend::OneServer, AGENTS, 1);
+                let floor = Fleet::warm(System::Floor, backend, AGENTS, 1);
                 let [floor_p50, floor_p99] = percentiles(floor.paced(floor.naps(count, 0), rate));
                 [p50, p99, plain_p50, plain_p99, floor_p50, floor_p99]
             });

@@ -1,21 +1,19 @@
 //! How much of their time slots spend on proving, as slots and hosts are added.
 
-use std::thread::sleep;
-use std::time::{Duration, Instant};
-
-use crate::fleet::{Backend, Fleet, System};
+use crate::backend::Backend;
+use crate::fleet::{Fleet, System};
 use crate::table::Table;
-use crate::usage::{get, logged_address};
+use crate::traffic::messages_per_second_at_rest;
 
 /// A prover's time, and the tasks that each slot gets.
 const PROVERS: [(u64, usize); 4] = [(0, 100), (100, 20), (1000, 5), (5000, 2)];
 
-pub(super) fn slots(table: &Table) {
+pub(super) fn slots(table: &Table, backend: Backend) {
     for (millis, each) in PROVERS {
         let [one, eight, all, all_floor, apart, apart_floor] = table.rounds(["%"; 6], || {
             let rate = |system, agents: usize, slots| {
                 let (fleet, count) =
-                    (Fleet::warm(system, Backend::OneServer, agents, slots), agents * slots * each);
+                    (Fleet::warm(system, backend, agents, slots), agents * slots * each);
                 each as f64 / fleet.burst(fleet.naps(count, millis)).0
             };
             let one = rate(System::Proofmill, 1, 1);
@@ -41,7 +39,22 @@ pub(super) fn slots(table: &Table) {
     }
 }
 
-pub(super) fn hosts(table: &Table) {
+/// The hardest of those cases for a scheduler, alone.
+pub(super) fn small_hosts(table: &Table, backend: Backend) {
+    const AGENTS: usize = 32;
+    const EACH: usize = 50;
+    const MILLIS: u64 = 100;
+    let [ours, floor] = table.rounds(["%"; 2], || {
+        [System::Proofmill, System::Floor].map(|system| {
+            let fleet = Fleet::warm(system, backend, AGENTS, 1);
+            let (seconds, _) = fleet.burst(fleet.naps(AGENTS * EACH, MILLIS));
+            100.0 * EACH as f64 * (MILLIS as f64 / 1e3) / seconds
+        })
+    });
+    table.row("Efficiency, 100 ms provers, 32 agents of one slot", &ours, &[("floor", &floor)]);
+}
+
+pub(super) fn hosts(table: &Table, backend: Backend) {
     const AGENTS: usize = 128;
     const SLOTS: usize = 8;
     const EACH: usize = 4;
@@ -53,15 +66,15 @@ pub(super) fn hosts(table: &Table) {
     };
     let units = ["/s", "/s", "%", "%", " ms", " ms"];
     let [few, many, ours, floor, server, agents] = table.rounds(units, || {
-        let mut fleet = Fleet::proofmill(Backend::OneServer, crate::fleet::NAPS);
+        let mut fleet = Fleet::proofmill(backend, crate::fleet::NAPS);
         let [few, many] = [AGENTS / 4, AGENTS].map(|agents| {
             fleet.add_agents(agents - fleet.agents.len(), SLOTS, "");
-            messages_per_second(&fleet) / agents as f64
+            messages_per_second_at_rest(&fleet) / agents as f64
         });
         fleet.warm_up(AGENTS * SLOTS);
         let (ours, [server, agents]) = fleet.cpu_seconds_during(|| efficiency(&fleet));
         drop(fleet);
-        let floor = efficiency(&Fleet::warm(System::Floor, Backend::OneServer, AGENTS, SLOTS));
+        let floor = efficiency(&Fleet::warm(System::Floor, backend, AGENTS, SLOTS));
         [few, many, ours, floor, server * 1e3 / TASKS as f64, agents * 1e3 / TASKS as f64]
     });
     let work = "Efficiency, 5000 ms provers, 128 agents of 8 slots";
@@ -69,17 +82,4 @@ pub(super) fn hosts(table: &Table) {
     table.row("… the server's CPU time a task", &server, &[("the agents'", &agents)]);
     let work = "Messages at rest for each of 128 hosts";
     table.row(work, &many, &[("for each of 32", &few)]);
-}
-
-/// To and from the server, once the fleet has settled.
-fn messages_per_second(fleet: &Fleet) -> f64 {
-    let address = logged_address(&fleet.servers[0].process, "Starting http monitor on ");
-    let count = || {
-        sleep(Duration::from_secs(3));
-        let figures: serde_json::Value = serde_json::from_str(&get(address, "/varz")).unwrap();
-        let messages = ["in_msgs", "out_msgs"].map(|way| figures[way].as_f64().unwrap());
-        (messages[0] + messages[1], Instant::now())
-    };
-    let ((before, began), (after, ended)) = (count(), count());
-    (after - before) / (ended - began).as_secs_f64()
 }

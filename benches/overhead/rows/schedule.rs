@@ -2,7 +2,8 @@
 
 use proofmill_pipeline::task::Timestamp;
 
-use crate::fleet::{Backend, Fleet, NAPS};
+use crate::backend::Backend;
+use crate::fleet::{Fleet, NAPS};
 use crate::nap::Nap;
 use crate::table::{Figure, Table};
 
@@ -31,8 +32,9 @@ output = 'final'
 strategy = 'ordered'
 ";
 
-pub(super) fn run(table: &Table) {
-    let [together, linear] = table.rounds([" s"; 2], || [BLOCKS as usize, 1].map(seconds));
+pub(super) fn run(table: &Table, backend: Backend) {
+    let [together, linear] =
+        table.rounds([" s"; 2], || [BLOCKS as usize, 1].map(|blocks| seconds(backend, blocks)));
     // Every slot is busy throughout, which no schedule can beat.
     let work = BLOCKS * (PROPOSAL_MILLIS + PROOFS as u64 * PROOF_MILLIS) + STALL_MILLIS;
     let best = Figure::exact(work as f64 / 1e3 / SLOTS as f64, " s");
@@ -41,8 +43,8 @@ pub(super) fn run(table: &Table) {
 }
 
 /// The time for the whole chain, when blocks are submitted so many at a time.
-fn seconds(at_a_time: usize) -> f64 {
-    let mut fleet = Fleet::proofmill(Backend::OneServer, &format!("{NAPS}{CHAIN}"));
+fn seconds(backend: Backend, at_a_time: usize) -> f64 {
+    let mut fleet = Fleet::proofmill(backend, &format!("{NAPS}{CHAIN}"));
     let others = format!(r#",{{"block":0,"millis":{PROOF_MILLIS}}}"#).repeat(PROOFS - 1);
     let script = format!(
         r#"sleep {seconds}; millis={PROOF_MILLIS}
