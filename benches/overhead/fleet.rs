@@ -169,6 +169,12 @@ impl Fleet {
         self.project.run("status --json").success().json()
     }
 
+    /// An agent that loses touch with the scheduler becomes its own, which `status` does not show.
+    pub(crate) fn assert_no_agent_went_alone(&self) {
+        let went_alone = |agent: &Process| agent.stderr().contains("itself alone");
+        assert!(!self.agents.iter().any(went_alone), "an agent has scheduled for itself");
+    }
+
     /// What `proofmill cancel` does. Its notice arrives as a result.
     pub(crate) fn cancel(&self, from: u64) {
         let ledger = self.ledger.clone();

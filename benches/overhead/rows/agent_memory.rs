@@ -46,6 +46,8 @@ fn measure(backend: Backend, stage: &str, backlog: usize) -> [f64; 2] {
     while fleet.client.results(1)[0].at < settled {}
     let memory = [&fleet.agents[0], &collector].map(megabytes);
 
+    fleet.assert_no_agent_went_alone();
+    assert!(!fleet.agents[0].stderr().contains("is the scheduler"), "the agent was elected");
     let status = fleet.status();
     assert!(status["scheduler"] == "c0" && status["standby"].is_null(), "{status}");
     let queues = status["queues"].as_array().unwrap().iter();

@@ -30,6 +30,7 @@ fn a_task(system: System, backend: Backend, hosts: usize) -> f64 {
         // Some writes follow a task's result, and the traffic at rest is even only over whole seconds.
         sleep(Duration::from_secs_f64(seconds.ceil() + 1.0 - seconds));
     });
+    fleet.assert_no_agent_went_alone();
     let net = (messages - at_rest * seconds) / TASKS as f64;
     assert!(net >= 2.0, "{net} messages cannot carry a task, so the fleet was not at rest");
     net

@@ -89,6 +89,7 @@ fn gaps(backend: Backend, collectors: usize, backlog: u64, signal: Signal) -> [f
     assert!(!collectors[place].is_running(), "the scheduler outlasted the tasks");
     let mut starts: Vec<_> = fleet.client.results(count).iter().map(Arrival::began).collect();
 
+    fleet.assert_no_agent_went_alone();
     let status = fleet.status();
     let successor = status["scheduler"].as_str().expect("no scheduler has taken over");
     assert!(standby.map_or(successor != names[place], |name| successor == name), "{status}");
