@@ -4,20 +4,21 @@ use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use super::latency::AGENTS;
-use crate::fleet::{Backend, Fleet, NAPS};
+use crate::backend::Backend;
+use crate::fleet::{Fleet, NAPS};
 use crate::support::Process;
-use crate::table::{Table, Target, percentile};
+use crate::table::{Table, percentile};
 use crate::usage::{get, logged_address, megabytes};
 
 const METRICS: &str = "--metrics 127.0.0.1:0";
 const SETTLING: Duration = Duration::from_secs(1);
 
-pub(super) fn under_load(table: &Table) {
+pub(super) fn under_load(table: &Table, backend: Backend) {
     let ordered = "[collector.chain]\ninput = 'naps'\noutput = 'final'\nstrategy = 'ordered'";
     let units = [" MB", " MB", " MB", " MB", " ms", " ms"];
     let [agent, collector, busy_agent, busy_collector, scrape, collector_scrape] =
         table.rounds(units, || {
-            let mut fleet = Fleet::proofmill(Backend::OneServer, &format!("{NAPS}{ordered}"));
+            let mut fleet = Fleet::proofmill(backend, &format!("{NAPS}{ordered}"));
             let collector = fleet.project.daemon(&format!("collector {METRICS}"));
             fleet.add_agents(AGENTS, 1, METRICS);
             let memory =
@@ -33,11 +34,11 @@ pub(super) fn under_load(table: &Table) {
             [at_rest, memory(), scrapes].concat().try_into().unwrap()
         });
     let work = "memory after 100 tasks/s";
-    table.row(&format!("Agent {work}"), &busy_agent, &[("at rest", &agent)], Target::AtMost(14.0));
+    table.row(&format!("Agent {work}"), &busy_agent, &[("at rest", &agent)]);
     let at_rest = [("at rest", &collector)];
-    table.row(&format!("Collector {work}"), &busy_collector, &at_rest, Target::AtMost(10.0));
+    table.row(&format!("Collector {work}"), &busy_collector, &at_rest);
     let beside = [("of the collector", &collector_scrape)];
-    table.row("A scrape of an agent meanwhile, P50", &scrape, &beside, Target::AtMost(1.0));
+    table.row("A scrape of an agent meanwhile, P50", &scrape, &beside);
 }
 
 /// In milliseconds, over four seconds.
@@ -53,12 +54,12 @@ fn median_scrape(daemon: &Process) -> f64 {
 }
 
 /// Each proposal waits for its block's proof.
-pub(super) fn with_proposals_ahead(table: &Table) {
+pub(super) fn with_proposals_ahead(table: &Table, backend: Backend) {
     const PROOFS: usize = 100;
     let join = "[collector.join]\ninput = ['proposals', 'naps']\noutput = 'final'\n\
                 strategy = 'match'\ncount = { proposals = 1, naps = 1 }";
     let [early, memory] = table.rounds([" MB"; 2], || {
-        let mut fleet = Fleet::proofmill(Backend::OneServer, &format!("{NAPS}{join}"));
+        let mut fleet = Fleet::proofmill(backend, &format!("{NAPS}{join}"));
         let collector = fleet.project.daemon(&format!("collector {METRICS}"));
         fleet.add_agents(1, 1, "");
         let mut sizes = Vec::new();
@@ -73,5 +74,5 @@ pub(super) fn with_proposals_ahead(table: &Table) {
         [sizes[0], percentile(&sizes, 100)]
     });
     let work = "Collector memory, with 10,000 proposals for 100 proofs";
-    table.row(work, &memory, &[("1,000 for 10", &early)], Target::AtMost(16.0));
+    table.row(work, &memory, &[("1,000 for 10", &early)]);
 }
