@@ -125,6 +125,10 @@ impl Settling {
         Self { revision, deadline: now + Duration::from_secs(1) }
     }
 
+    pub(crate) fn is_removal(&self) -> bool {
+        self.revision.is_none()
+    }
+
     pub(crate) fn is_over(&self, task: Option<&TaskEntry>, now: Instant) -> bool {
         self.deadline <= now
             || task.is_none_or(|task| self.revision.is_some_and(|it| task.revision >= it))

@@ -67,10 +67,11 @@ impl Explainer {
             let Ok(info) = HostInfo::deserialize(&offer.advert) else { continue };
             let (classes, mut model) = (info.classes.clone(), HostModel::from(info));
             model.add_lanes(pipeline, &classes, |_| None);
-            model
-                .lanes
-                .iter_mut()
-                .for_each(|lane| lane.open = offer.serves(&lane.stage, &lane.name));
+            model.open_lanes(pipeline, |_| true);
+            for lane in &mut model.lanes {
+                let is_offered = offer.serves(&lane.stage, &lane.name);
+                (lane.coming, lane.open) = (lane.open && !is_offered, is_offered);
+            }
             let host = Host::new(holder.host.clone(), model, &mut state.lanes, now);
             state.add_host(holder.incarnation, host, now);
         }

@@ -21,7 +21,7 @@ pub(crate) struct FleetView {
     by_name: BTreeMap<String, Id>,
     /// Those that report to this scheduler. The others claim tasks by themselves.
     pub hosts: BTreeMap<Id, Host>,
-    /// Those of them that have a failing worker.
+    /// Those of them that have a failing worker, or have had a fault of their own.
     pub troubled: BTreeSet<Id>,
     pub quarantines: Quarantines,
 }
@@ -54,6 +54,10 @@ impl FleetView {
 
     pub(crate) fn named(&self, name: &str) -> Option<Id> {
         self.by_name.get(name).copied()
+    }
+
+    pub(crate) fn host_named(&self, name: &str) -> Option<&Host> {
+        self.hosts.get(&self.named(name)?)
     }
 
     pub(crate) fn standing(&self, agent: Id, stage: &str, gpu: Option<&str>) -> Standing {
@@ -89,9 +93,14 @@ impl FleetView {
         })
     }
 
-    /// The best standing with which a lane's tasks can run.
+    /// The best standing with which a lane's tasks can run. Nothing is known of the agents that do
+    /// not report, and to trust them would leave none to work where all schedule for themselves.
     pub(crate) fn best_standing(&self, index: usize, lane: &Lane) -> Standing {
-        let will_do = |&worst: &Standing| self.can_run((index, lane), |it| it.standing <= worst);
+        let will_do = |&worst: &Standing| {
+            self.can_run((index, lane), |it| {
+                it.standing <= worst && self.host_named(it.host).is_some()
+            })
+        };
         let standings = [Standing::Sound, Standing::Suspect, Standing::Quarantined];
         standings.into_iter().find(will_do).unwrap_or_default()
     }

@@ -1,9 +1,10 @@
 //! The scheduler's copy of one host.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use proofmill_hwprofiles::{Health, fits};
+use proofmill_pipeline::task::Id;
 
 use crate::host_model::HostModel;
 use crate::lanes::Lanes;
@@ -15,6 +16,10 @@ pub(crate) struct Host {
     pub spec_version: u64,
     /// For each of the scheduler's lanes that is open here, its place among the host's.
     pub lanes: BTreeMap<usize, usize>,
+    /// The lanes that it is getting ready for.
+    pub coming: BTreeSet<usize>,
+    /// The tasks on which it has had a fault of its own of late.
+    pub faulted: Vec<Id>,
     pub failing: Vec<FailingWorker>,
     pub last_report: u64,
     pub reported_at: Instant,
@@ -26,6 +31,8 @@ pub(crate) struct Host {
 
 impl Host {
     pub(crate) fn new(name: String, model: HostModel, lanes: &mut Lanes, now: Instant) -> Self {
+        let coming = model.lanes.iter().filter(|lane| lane.coming);
+        let coming = coming.map(|lane| lanes.open(&lane.stage, &lane.name)).collect();
         let open = model.lanes.iter().enumerate().filter(|(_, lane)| lane.open);
         let lanes = open.map(|(own, lane)| (lanes.open(&lane.stage, &lane.name), own)).collect();
         Self {
@@ -33,6 +40,8 @@ impl Host {
             model,
             spec_version: 0,
             lanes,
+            coming,
+            faulted: Vec::new(),
             failing: Vec::new(),
             last_report: 0,
             reported_at: now,

@@ -29,6 +29,8 @@ pub struct HostLane {
     pub name: String,
     /// Whether the host takes its tasks at present.
     pub open: bool,
+    /// Whether it does not, but is getting ready to.
+    pub coming: bool,
     /// Whether a successor of one of its tasks could have the best claim to that task's slot.
     pub goes_on_here: bool,
     pub(crate) rules: StageRules,
@@ -139,7 +141,7 @@ impl HostLane {
         let (output, max_in_flight) = (stage.output.clone(), stage.max_in_flight);
         let rules = StageRules { output, max_in_flight, copies, accept, hedge_after };
         let (stage, name) = (stage.name.clone(), name.to_owned());
-        Self { stage, name, open: false, goes_on_here: false, rules }
+        Self { stage, name, open: false, coming: false, goes_on_here: false, rules }
     }
 }
 

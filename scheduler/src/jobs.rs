@@ -16,7 +16,9 @@ pub(crate) struct Job {
     pub lane: Option<usize>,
     pub assigned_at: Revision,
     pub phase: JobPhase,
-    since: Instant,
+    /// Whether it tests a distrusted worker.
+    pub trial: bool,
+    pub since: Instant,
     expected_end: Instant,
 }
 
@@ -99,28 +101,30 @@ impl Jobs {
         (lane, assigned_at): (Option<usize>, Revision),
         phase: JobPhase,
         now: Instant,
-    ) {
+    ) -> &mut Job {
         let before = self.remove(agent, task).filter(|job| job.assigned_at == assigned_at);
         let (since, expected_end) = match &before {
             Some(job) => (job.since, job.expected_end),
             None => (now, now + lane.map_or(UNKNOWN_DURATION, |it| self.duration(agent, it))),
         };
-        let job = Job { lane, assigned_at, phase, since, expected_end };
+        let trial = before.as_ref().is_some_and(|job| job.trial);
+        let job = Job { lane, assigned_at, phase, trial, since, expected_end };
+        let is_proved = match job.phase {
+            JobPhase::Ended { settling, holds_slot } => holds_slot && settling.is_removal(),
+            _ => matches!(job.phase, JobPhase::Storing),
+        };
         match lane {
             Some(lane) if job.has_slot() => {
                 self.ends.entry(lane).or_default().insert((expected_end, agent, task));
             }
-            Some(lane)
-                if before.is_some_and(|it| it.has_slot())
-                    && matches!(job.phase, JobPhase::Storing) =>
-            {
+            Some(lane) if before.is_some_and(|it| it.has_slot()) && is_proved => {
                 self.took_on.entry(agent).or_default().insert(lane, now - since);
                 self.took.insert(lane, now - since);
             }
             _ => {}
         }
         self.by_task.insert((task, agent));
-        self.by_agent.entry(agent).or_default().insert(task, job);
+        self.by_agent.entry(agent).or_default().entry(task).insert_entry(job).into_mut()
     }
 
     pub(crate) fn remove(&mut self, agent: Id, task: Id) -> Option<Job> {

@@ -11,6 +11,7 @@ mod fleet;
 mod host;
 mod host_info;
 mod host_model;
+mod intake;
 mod jobs;
 mod lanes;
 mod outbox;

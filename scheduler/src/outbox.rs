@@ -19,8 +19,8 @@ impl Outbox {
 
     pub(crate) fn to(&mut self, agent: Id) -> &mut Orders {
         self.orders.entry(agent).or_insert_with(|| {
-            let (start, next, check, release, forgive, wants_spec) = Default::default();
-            Orders { id: self.id, start, next, check, release, forgive, wants_spec }
+            let (start, next, check, release, hand_back, forgive, wants_spec) = Default::default();
+            Orders { id: self.id, start, next, check, release, hand_back, forgive, wants_spec }
         })
     }
 

@@ -23,8 +23,8 @@ pub(crate) struct Planner<'a> {
     state: &'a mut State,
     outbox: &'a mut Outbox,
     now: Instant,
-    /// The lanes whose first task found no room, in the order of those tasks.
-    blocked: Vec<usize>,
+    /// The first task of each lane that found no room, in their order.
+    blocked: Vec<(usize, Id)>,
     chosen: Vec<Id>,
 }
 
@@ -49,25 +49,31 @@ impl<'a> Planner<'a> {
                 continue;
             }
             self.refresh_rooms(index);
-            let next = if let Some((agent, devices)) = self.find_room(index, head.1) {
-                self.state.lanes[index].reserved_on = None;
+            let (room, is_first) = (self.find_room(index, head.1), !self.is_blocked(index));
+            self.blocked.extend((room.is_none() && is_first).then_some((index, head.1)));
+            let next = if let Some((agent, devices)) = room {
+                self.state.lanes[index].reserved_on.take_if(|_| is_first);
                 self.assign(agent, index, head, devices, false);
                 self.state.lanes[index].line.range(head..).next()
             } else if self.may_be_passed(index, head.1) {
                 self.state.lanes[index].line.range((Excluded(head), Unbounded)).next()
             } else {
-                self.blocked.push(index);
                 None
             };
             heads.extend(next.map(|&next| (next, index)));
         }
     }
 
+    fn is_blocked(&self, index: usize) -> bool {
+        self.blocked.iter().any(|&(lane, _)| lane == index)
+    }
+
     /// Whether a later task of the lane might find the room that this one did not.
     fn may_be_passed(&self, index: usize, id: Id) -> bool {
         let State { lanes, view, jobs, .. } = &*self.state;
         let is_plain = view.task(id).is_some_and(|task| task.detail.is_none());
-        !lanes[index].rooms.ranked.is_empty() && (!is_plain || jobs.of_task(id).next().is_some())
+        !lanes[index].rooms.ranked.is_empty()
+            && (!is_plain || jobs.of_task(id).next().is_some() || has_faulted(self.state, id))
     }
 
     fn refresh_rooms(&mut self, index: usize) {
@@ -90,11 +96,9 @@ impl<'a> Planner<'a> {
                 continue;
             }
             let mut reserved = self.reserve_on(agent);
-            let State { lanes, fleet, view, .. } = &*self.state;
-            let (lane, task) = (&lanes[index], view.task(id)?);
-            let eligible = lane.restricted.get(&id).copied().unwrap_or(Eligible::All);
-            let picks = |it: Candidate| it.standing <= lane.trusted && may_take(task, eligible, it);
-            if let Some(room) = fleet.room(agent, (index, lane), &mut reserved, picks) {
+            let State { lanes, fleet, .. } = &*self.state;
+            let picks = suits(self.state, id);
+            if let Some(room) = fleet.room(agent, (index, &lanes[index]), &mut reserved, picks) {
                 return Some((agent, room.devices));
             }
         }
@@ -102,21 +106,21 @@ impl<'a> Planner<'a> {
 
     /// What earlier tasks wait for on a host. Each keeps to one host, lest a whole fleet idle for it.
     fn reserve_on(&mut self, agent: Id) -> Reserved {
-        let State { lanes, fleet, .. } = &mut *self.state;
         let mut reserved = Reserved::default();
-        for &index in &self.blocked {
-            let lane = &lanes[index];
-            let is_trusted = |it: Candidate| it.standing <= lane.trusted;
+        for &(index, id) in &self.blocked {
+            let (fleet, lane) = (&self.state.fleet, &self.state.lanes[index]);
+            let room = |agent, reserved: &mut _| {
+                fleet.room(agent, (index, lane), reserved, suits(self.state, id))
+            };
             let is_saving_up = |agent| {
                 let mut alone = Reserved::default();
-                fleet.room(agent, (index, lane), &mut alone, is_trusted).is_none()
-                    && !alone.is_empty()
+                room(agent, &mut alone).is_none() && !alone.is_empty()
             };
             let host = lane.reserved_on.into_iter().chain([agent]).find(|&it| is_saving_up(it));
             if host == Some(agent) {
-                fleet.room(agent, (index, lane), &mut reserved, is_trusted);
+                room(agent, &mut reserved);
             }
-            lanes[index].reserved_on = host;
+            self.state.lanes[index].reserved_on = host;
         }
         reserved
     }
@@ -125,7 +129,7 @@ impl<'a> Planner<'a> {
     fn assign_trials(&mut self, agent: Id) {
         let hosts = &self.state.fleet.hosts;
         let served = hosts.get(&agent).into_iter().flat_map(|host| host.lanes.keys().copied());
-        for index in served.filter(|it| self.blocked.contains(it)).collect::<Vec<_>>() {
+        for index in served.filter(|it| self.is_blocked(*it)).collect::<Vec<_>>() {
             let State { lanes, fleet, view, .. } = &*self.state;
             let lane = &lanes[index];
             let (Some(first), Some(&last)) = (lane.line.first(), lane.line.last()) else {
@@ -182,7 +186,7 @@ impl<'a> Planner<'a> {
         }
         let (serial, deadline) = (self.outbox.id.serial, now + ASSIGNMENT_TIMEOUT);
         let phase = JobPhase::Sent { serial, deadline, devices: devices.clone() };
-        state.jobs.set((agent, id), (Some(index), assignment.revision), phase, now);
+        state.jobs.set((agent, id), (Some(index), assignment.revision), phase, now).trial = trial;
         state.timers.insert((deadline, id));
         state.touch(agent);
         state.review(id, now);
@@ -193,6 +197,34 @@ impl<'a> Planner<'a> {
         });
         self.chosen.push(agent);
     }
+}
+
+/// Picks the workers that may have a task as ordinary work.
+fn suits(state: &State, id: Id) -> impl Fn(Candidate) -> bool {
+    let State { view, lanes, fleet, .. } = state;
+    let is_eligible = move |worker: Candidate| {
+        view.task(id).is_some_and(|task| {
+            let lane = &lanes[task.lane];
+            let eligible = lane.restricted.get(&id).copied().unwrap_or(Eligible::All);
+            worker.standing <= lane.trusted && may_take(task, eligible, worker)
+        })
+    };
+    // A host with too little disk for it is idle, and would win it again and again.
+    let is_fresh = move |worker: Candidate| {
+        fleet.host_named(worker.host).is_none_or(|it| !it.faulted.contains(&id))
+    };
+    let avoids_faults = view.task(id).filter(|_| has_faulted(state, id)).is_some_and(|task| {
+        fleet.can_run((task.lane, &lanes[task.lane]), |it| is_eligible(it) && is_fresh(it))
+    });
+    move |worker| is_eligible(worker) && (!avoids_faults || is_fresh(worker))
+}
+
+fn has_faulted(State { fleet, .. }: &State, id: Id) -> bool {
+    fleet
+        .troubled
+        .iter()
+        .filter_map(|agent| fleet.hosts.get(agent))
+        .any(|it| it.faulted.contains(&id))
 }
 
 /// A task, for any GPU.

@@ -40,6 +40,8 @@ pub struct Report {
     pub next: Vec<Id>,
     /// Its workers whose last attempt failed.
     pub failing: Vec<FailingWorker>,
+    /// The tasks on which it has had a fault of its own of late, such as too little disk.
+    pub faulted: Vec<Id>,
 }
 
 /// A host's work on one task.
@@ -128,6 +130,8 @@ pub struct Orders {
     pub check: Vec<Id>,
     /// The tasks whose records name the host, although it reports no job for them.
     pub release: Vec<Key>,
+    /// The trials to give back, as the chain needs their tasks.
+    pub hand_back: Vec<Id>,
     /// The workers that an operator has taken out of quarantine.
     pub forgive: Vec<Worker>,
     /// Whether the scheduler lacks the host's spec.

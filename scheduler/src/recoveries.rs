@@ -1,7 +1,7 @@
 //! The writes that are the scheduler's own: for tasks that no agent will take any further.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use proofmill_pipeline::task::{Holder, Id};
 use proofmill_store::Revision;
@@ -9,6 +9,8 @@ use proofmill_store::Revision;
 use crate::entry::{Settling, TaskEntry};
 
 const AT_ONCE: usize = 32;
+/// One that waits for a full stream must not stop every stage.
+const LONGEST_BLOCK: Duration = Duration::from_secs(1);
 
 /// What a task needs that is no attempt.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,16 +35,22 @@ struct Begun {
     planned_at: Revision,
     /// Whether it may be about to put a task in line. Assignments wait for it, to keep their order.
     blocks: bool,
+    since: Instant,
     /// Set once it has ended.
     settling: Option<Settling>,
 }
 
 impl Recoveries {
     /// The next that is due, if there is room for it. `revision` gives that of a task.
-    pub(crate) fn begin(&mut self, revision: impl Fn(Id) -> Revision) -> Option<(Id, Recovery)> {
+    pub(crate) fn begin(
+        &mut self,
+        revision: impl Fn(Id) -> Revision,
+        now: Instant,
+    ) -> Option<(Id, Recovery)> {
         let (id, recovery) = (self.begun.len() < AT_ONCE).then(|| self.due.pop_first())??;
         let blocks = matches!(recovery, Recovery::Free(_) | Recovery::Complete);
-        self.begun.insert(id, Begun { planned_at: revision(id), blocks, settling: None });
+        self.begun
+            .insert(id, Begun { planned_at: revision(id), blocks, since: now, settling: None });
         Some((id, recovery))
     }
 
@@ -69,7 +77,7 @@ impl Recoveries {
         is_clear
     }
 
-    pub(crate) fn block_assignments(&self) -> bool {
-        self.begun.values().any(|begun| begun.blocks)
+    pub(crate) fn block_assignments(&self, now: Instant) -> bool {
+        self.begun.values().any(|begun| begun.blocks && now < begun.since + LONGEST_BLOCK)
     }
 }

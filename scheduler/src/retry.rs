@@ -4,7 +4,8 @@ use proofmill_pipeline::task::Id;
 
 use crate::entry::{Cause, Failed, TaskEntry};
 use crate::fleet::{Candidate, FleetView};
-use crate::lanes::{Eligible, Lane};
+use crate::host::Host;
+use crate::lanes::{Eligible, Lane, Standing};
 
 /// Spot machines go in numbers. An input that brings hosts down must not go on to bring down all.
 const FREE_LOST_HOSTS: u32 = 5;
@@ -22,6 +23,44 @@ pub(crate) enum Verdict {
     },
 }
 
+/// A task's failures, by how far they are its own.
+#[derive(Default)]
+struct Tally {
+    /// Those that no other worker would be spared: lost hosts beyond chance, and a missing input.
+    certain: u32,
+    /// Those on trusted workers that have proved something else since.
+    confirmed: u32,
+    /// All but hosts that were lost by chance, and the failures of distrusted workers.
+    counted: u32,
+}
+
+impl Tally {
+    fn of(id: Id, task: &TaskEntry, lane: &Lane, fleet: &FleetView) -> Self {
+        let (mut tally, mut lost) =
+            (Self { counted: task.priority.failed.0, ..Self::default() }, 0);
+        for failure in task.failures() {
+            let agent = fleet.named(&failure.host).into_iter();
+            let mut workers = agent.flat_map(|agent| gpus(failure).map(move |gpu| (agent, gpu)));
+            let is_distrusted =
+                |(agent, gpu)| fleet.standing(agent, &lane.stage, gpu) > lane.trusted;
+            let has_proved_nothing_since = |(agent, gpu)| {
+                let failing = fleet.hosts.get(&agent).and_then(|it| it.failing(&lane.stage, gpu));
+                failing.is_some_and(|failing| failing.tasks.contains(&id))
+            };
+            lost += u32::from(failure.cause == Cause::HostLost);
+            match failure.cause {
+                Cause::HostLost if lost <= FREE_LOST_HOSTS => tally.counted -= 1,
+                Cause::HostLost | Cause::Task => tally.certain += 1,
+                Cause::Prover if workers.clone().any(is_distrusted) => tally.counted -= 1,
+                Cause::Prover => {
+                    tally.confirmed += u32::from(!workers.any(has_proved_nothing_since))
+                }
+            }
+        }
+        tally
+    }
+}
+
 /// For a task that waits.
 pub(crate) fn judge(
     id: Id,
@@ -30,56 +69,38 @@ pub(crate) fn judge(
     fleet: &FleetView,
     max_attempts: u32,
 ) -> Verdict {
-    let (failures, failed) = (task.failures(), task.priority.failed.0);
-    if failures.is_empty() {
+    if task.failures().is_empty() {
         return Verdict::Retry { first: Eligible::All, later: Eligible::All };
     }
-    let of = |cause| failures.iter().filter(move |failure| failure.cause == cause);
-    // A host that is lost twice under one task points at the task.
-    let is_lost_once =
-        |it: &&Failed| of(Cause::HostLost).filter(|by| by.host == it.host).count() == 1;
-    let by_chance = FREE_LOST_HOSTS.min(of(Cause::HostLost).filter(is_lost_once).count() as u32);
-    let own = (of(Cause::HostLost).count() + of(Cause::Task).count()) as u32 - by_chance;
-
-    let (mut counted, mut confirmed) = (failed - by_chance, 0);
-    for failure in of(Cause::Prover) {
-        let agent = fleet.named(&failure.host);
-        let workers =
-            || agent.into_iter().flat_map(|agent| gpus(failure).map(move |it| (agent, it)));
-        let has_proved_nothing_since = |(agent, gpu)| {
-            let failing = fleet.hosts.get(&agent).and_then(|host| host.failing(&lane.stage, gpu));
-            failing.is_some_and(|failing| failing.tasks.contains(&id))
-        };
-        if workers().any(|(agent, gpu)| fleet.standing(agent, &lane.stage, gpu) > lane.trusted) {
-            counted -= 1;
-        } else if !workers().any(has_proved_nothing_since) {
-            confirmed += 1;
-        }
-    }
-
-    let has_worker = |eligible| {
+    let Tally { certain, confirmed, counted } = Tally::of(id, task, lane, fleet);
+    let has_worker = |&eligible: &Eligible| {
         let picks = |it: Candidate| it.standing <= lane.trusted && may_take(task, eligible, it);
         fleet.can_run((task.lane, lane), picks)
     };
-    let narrowest =
-        [Eligible::OtherHosts, Eligible::OtherWorkers].into_iter().find(|&it| has_worker(it));
-    if own >= max_attempts
+    let untried = [Eligible::OtherHosts, Eligible::OtherWorkers].into_iter().find(has_worker);
+    // The host with the new prover may still be fetching its keys.
+    let is_awaited = |host: &Host| {
+        let whole = Candidate { host: &host.name, gpu: None, standing: Standing::Sound };
+        host.coming.contains(&task.lane) && may_take(task, Eligible::OtherHosts, whole)
+    };
+    let is_used_up = untried.is_none() && counted >= max_attempts;
+    if certain >= max_attempts
         || confirmed >= CONCLUSIVE.max(max_attempts)
-        || failed >= max_attempts.saturating_add(MOST_EXTRA_ATTEMPTS)
-        || (narrowest.is_none() && counted >= max_attempts)
+        || task.priority.failed.0 >= max_attempts.saturating_add(MOST_EXTRA_ATTEMPTS)
+        || (is_used_up && !fleet.hosts.values().any(is_awaited))
     {
         return Verdict::GiveUp;
     }
     // The last attempt is for a worker that has yet to try, while there is one.
-    let is_last = narrowest.is_some() && counted + 1 >= max_attempts;
+    let is_last = is_used_up || (untried.is_some() && counted + 1 >= max_attempts);
     let later = if is_last { Eligible::OtherWorkers } else { Eligible::All };
-    Verdict::Retry { first: narrowest.unwrap_or(Eligible::All), later }
+    Verdict::Retry { first: untried.unwrap_or(later), later }
 }
 
-/// Whether it has failed on a live host that does not report here, and so may have untried GPUs.
-pub(crate) fn has_failed_on_unknown_gpus(task: &TaskEntry, fleet: &FleetView) -> bool {
-    let on_gpus = task.failures().iter().filter(|it| !it.gpus.is_empty());
-    on_gpus.filter_map(|it| fleet.named(&it.host)).any(|agent| !fleet.hosts.contains_key(&agent))
+/// Whether it has failed on a live host that does not report here, whose workers may be at fault.
+pub(crate) fn has_failed_on_unknown_workers(task: &TaskEntry, fleet: &FleetView) -> bool {
+    let of_provers = task.failures().iter().filter(|it| it.cause == Cause::Prover);
+    of_provers.filter_map(|it| fleet.named(&it.host)).any(|agent| !fleet.hosts.contains_key(&agent))
 }
 
 /// Each of a task's runs is on a host of its own.
@@ -96,6 +117,6 @@ pub(crate) fn may_take(task: &TaskEntry, eligible: Eligible, worker: Candidate) 
     !has_failed && task.taken_by().all(|host| host != worker.host)
 }
 
-fn gpus(failure: &Failed) -> impl Iterator<Item = Option<&str>> {
+fn gpus(failure: &Failed) -> impl Iterator<Item = Option<&str>> + Clone {
     failure.gpus.iter().map(|gpu| Some(&**gpu)).chain(failure.gpus.is_empty().then_some(None))
 }

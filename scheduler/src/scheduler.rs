@@ -8,12 +8,11 @@ use proofmill_pipeline::file::Delivery;
 use proofmill_pipeline::task::{Holder, Id};
 use proofmill_store::{Event, Filter, Key, Kind, Record, Result, Revision};
 
-use crate::entry::{Settling, TaskEntry};
-use crate::host::Host;
-use crate::jobs::JobPhase;
+use crate::entry::TaskEntry;
+use crate::intake::Intake;
 use crate::outbox::Outbox;
 use crate::planner::Planner;
-use crate::protocol::{FailingWorker, JobReport, JobState, Orders, REPORT_INTERVAL, Report};
+use crate::protocol::{FailingWorker, Orders, REPORT_INTERVAL, Report};
 use crate::quarantine::{Evidence, QuarantinedWorker};
 use crate::recoveries::Recovery;
 use crate::staging::Staging;
@@ -107,30 +106,9 @@ impl Scheduler {
 
     /// Takes in an agent's report.
     pub fn on_report(&mut self, report: Report, now: Instant) {
-        let Report { from, serial, heard, spec_version, spec, slots, jobs, next, failing } = report;
-        let (agent, state) = (from.incarnation, &mut self.state);
-        if state.fleet.hosts.get(&agent).is_some_and(|host| serial <= host.last_report) {
-            return;
-        }
-        if let Some(spec) = spec {
-            let host = Host::new(from.host, spec.into(), &mut state.lanes, now);
-            state.add_host(agent, Host { spec_version, ..host }, now);
-        }
-        let host = state.fleet.hosts.get_mut(&agent).filter(|it| it.spec_version == spec_version);
-        let Some(host) = host.and_then(|host| host.model.slots.restore(slots).then_some(host))
-        else {
-            self.outbox.to(agent).wants_spec = true;
-            return;
-        };
-        (host.last_report, host.reported_at, host.silent) = (serial, now, false);
-        let is_audit_due = now >= host.audited_at + REPORT_INTERVAL / 2;
-        let heard = heard.filter(|id| id.term == self.outbox.id.term).map_or(0, |id| id.serial);
-        self.take_in_failures(agent, failing);
-        self.take_in_jobs(agent, jobs, heard, now);
-        self.state.touch(agent);
-        if is_audit_due && self.is_caught_up() {
-            self.audit(agent, &next, now);
-        }
+        let Self { state, staging, outbox, writes, .. } = self;
+        let released = Intake { state, staging, outbox, now }.take_in(report);
+        writes.extend(released.into_iter().map(Action::Release));
     }
 
     /// Takes in the end of a recovery, with the task's revision if it still has a record.
@@ -154,13 +132,13 @@ impl Scheduler {
         if self.is_caught_up() && self.state.fleet.is_known() {
             let State { recoveries, view, lanes, .. } = &mut self.state;
             while let Some((id, recovery)) =
-                recoveries.begin(|id| view.task(id).map_or(0, |it| it.revision))
+                recoveries.begin(|id| view.task(id).map_or(0, |it| it.revision), now)
             {
                 actions.extend(
                     view.task(id).map(|it| Action::Recover(lanes[it.lane].key(id), recovery)),
                 );
             }
-            if !recoveries.block_assignments() {
+            if !recoveries.block_assignments(now) {
                 chosen = Planner::run(&mut self.state, &mut self.outbox, now);
                 self.staging.update(&self.state, &mut self.outbox, now);
             }
@@ -237,81 +215,6 @@ impl Scheduler {
         }
         self.state.workers_changed = true;
         self.state.touch(agent);
-    }
-
-    fn take_in_failures(&mut self, agent: Id, failing: Vec<FailingWorker>) {
-        let State { fleet, workers_changed, .. } = &mut self.state;
-        self.writes
-            .extend(fleet.quarantines.acquit(agent, &failing).into_iter().map(Action::Release));
-        match failing.is_empty() {
-            true => fleet.troubled.remove(&agent),
-            false => fleet.troubled.insert(agent),
-        };
-        if let Some(host) = fleet.hosts.get_mut(&agent) {
-            let suspects = |failing: &[FailingWorker]| {
-                Vec::from_iter(
-                    failing.iter().filter(|it| it.is_suspect()).map(|it| it.worker.clone()),
-                )
-            };
-            *workers_changed |= suspects(&host.failing) != suspects(&failing);
-            host.failing = failing;
-        }
-    }
-
-    fn take_in_jobs(&mut self, agent: Id, mut reported: Vec<JobReport>, heard: u64, now: Instant) {
-        let state = &mut self.state;
-        reported.sort_by_key(|job| job.task);
-        let mut concerned = Vec::new();
-        for (task, job) in state.jobs.of_agent(agent) {
-            match (&job.phase, job.lane) {
-                _ if reported.binary_search_by_key(&task, |job| job.task).is_ok() => {}
-                (JobPhase::Sent { serial, devices, .. }, Some(lane)) if *serial > heard => {
-                    state.fleet.hosts.entry(agent).and_modify(|host| host.occupy(lane, devices));
-                }
-                (JobPhase::Ended { .. }, _) => {}
-                // It was lost or refused.
-                _ => concerned.push(task),
-            }
-        }
-        concerned.iter().for_each(|&task| drop(state.jobs.remove(agent, task)));
-        for JobReport { task, assigned_at, state: reported } in reported {
-            let known = state.jobs.get(agent, task).filter(|job| job.assigned_at == assigned_at);
-            let phase = match (reported, known.map(|job| &job.phase)) {
-                (JobState::Running, Some(JobPhase::Running)) => continue,
-                (JobState::Storing, Some(JobPhase::Storing)) => continue,
-                (JobState::Running, _) => JobPhase::Running,
-                (JobState::Storing, _) => JobPhase::Storing,
-                (JobState::Ended { revision, holds_slot }, _) => {
-                    let settling = Settling::new(revision, assigned_at, now);
-                    state.timers.insert((settling.deadline, task));
-                    JobPhase::Ended { settling, holds_slot }
-                }
-            };
-            let lane = known.and_then(|job| job.lane).or(state.view.task(task).map(|it| it.lane));
-            state.jobs.set((agent, task), (lane, assigned_at), phase, now);
-            concerned.push(task);
-        }
-        concerned.into_iter().for_each(|task| state.review(task, now));
-    }
-
-    /// Puts right whatever a lost message has left wrong on a host.
-    fn audit(&mut self, agent: Id, next: &[Id], now: Instant) {
-        let State { view, jobs, lanes, fleet, .. } = &mut self.state;
-        fleet.hosts.entry(agent).and_modify(|host| host.audited_at = now);
-        for (task, job) in jobs.of_agent(agent) {
-            if matches!(job.phase, JobPhase::Running) && !view.is_wanted(task, agent) {
-                self.outbox.to(agent).check.push(task);
-            }
-        }
-        for id in view.owned_by(agent).filter(|&id| jobs.get(agent, id).is_none()) {
-            let is_old = |task: &&TaskEntry| {
-                task.detail.as_ref().is_some_and(|it| now >= it.seen + REPORT_INTERVAL)
-            };
-            if let Some(task) = view.task(id).filter(is_old) {
-                self.outbox.to(agent).release.push(lanes[task.lane].key(id));
-            }
-        }
-        self.staging.audit(agent, next);
     }
 
     fn forget_the_silent(&mut self, now: Instant) {

@@ -101,7 +101,9 @@ fn wanted(state: &State, now: Instant) -> BTreeMap<Id, Vec<Staged>> {
         let first_rival = rivals.map(|(head, _)| head).min();
         let front = lane.line.iter().zip(ending.take_while(|&other| other == agent));
         let staged = front.map_while(|(&(priority, id), _)| {
-            let task = view.task(id).filter(|task| task.detail.is_none())?;
+            let task = view
+                .task(id)
+                .filter(|task| task.detail.is_none() && !host.faulted.contains(&id))?;
             let is_first = first_rival.is_none_or(|rival| (priority, id) < rival);
             (is_first && lanes.gate(index, priority.block, &view.pressure).is_none())
                 .then_some(Staged { task: id, lane: index, revision: task.revision })

@@ -13,7 +13,7 @@ use crate::host_model::StageRules;
 use crate::jobs::{JobPhase, Jobs};
 use crate::lanes::{Eligible, Lanes};
 use crate::recoveries::{Recoveries, Recovery};
-use crate::retry::{Verdict, has_failed_on_unknown_gpus, judge};
+use crate::retry::{Verdict, has_failed_on_unknown_workers, judge};
 use crate::view::View;
 
 #[derive(Default)]
@@ -171,7 +171,7 @@ impl State {
                         let give_up = NextAction::Recover(Recovery::GiveUp(task.revision));
                         // Such a host gets a lease in which to report, or to try its other GPUs.
                         let since = self.stood_by_at.map_or(*seen, |it| it.max(*seen));
-                        match has_failed_on_unknown_gpus(task, &self.fleet) {
+                        match has_failed_on_unknown_workers(task, &self.fleet) {
                             true => at(since + self.delivery.lease, give_up),
                             false => give_up,
                         }

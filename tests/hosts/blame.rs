@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::nvml::{self, H100};
+use crate::probes::Kind;
 use crate::rig::{PATIENT, Rig, stage};
 use crate::support::{eventually, has_root, until};
 
@@ -140,7 +141,7 @@ fn a_host_takes_no_task_until_its_setup_has_run_and_a_failed_setup_costs_none() 
     };
     let _broken = agent("broken");
     rig.send("prove", 1..=5);
-    rig.explains(1, "waits for broken to get ready: its setup exited with code 9: no keys");
+    rig.explains(1, "waits for broken to get ready: its setup ended with exit code 9: no keys");
     let (_cold, ready) = (agent("cold"), agent("ready"));
     rig.proofs(5);
     assert!(
@@ -156,33 +157,40 @@ fn a_host_takes_no_task_until_its_setup_has_run_and_a_failed_setup_costs_none() 
 #[test]
 fn run_ends_with_the_cause_when_its_setup_keeps_failing() {
     let rig = rig("setup = ['false']");
-    let ran = rig.run_on("run --pipeline pipeline.toml --queue prove --input -", "1");
-    ran.failure(1, "waits for local to get ready: its setup exited with code 1");
+    let ran = rig.run_on("run pipeline.toml --queue prove --input -", "1");
+    ran.failure(1, "waits for local to get ready: its setup ended with exit code 1");
 }
 
 #[test]
-fn a_poisoned_resident_prover_is_replaced_and_only_its_poisoner_pays() {
-    let rig = Rig::with(
-        &[stage("other", "")],
-        &format!("{PATIENT}\nmax_attempts = 1\n{POISONED_STAGE}"),
-        "",
-    );
-    rig.script("poisoned.sh", POISONED);
-    let _agent = rig.daemon("agent --slots 1");
-    rig.send("prove", 1..=8);
-    rig.proofs(7);
-    assert_eq!(Vec::from_iter(dead(&rig).iter().map(|task| task["block"].clone())), [3]);
+fn a_setup_that_fails_on_one_card_is_tried_on_another() {
+    let (rig, host) =
+        (rig("hardware = 'gpu'\nsetup = ['./keys.sh']"), nvml::Host::new(&[H100, H100]));
+    rig.script("keys.sh", &format!("[ $PROOFMILL_GPUS != {} ]", host.gpus[0].uuid));
+    let _agent = rig.agent(&host, "");
+    rig.send("prove", [1]);
+    rig.finish(1);
 }
 
-const POISONED_STAGE: &str = "[stage.prove]\ninput = 'prove'\noutput = 'proofs'\ncommand = ['./poisoned.sh']\nresident = true";
-
-/// From block 3 on, this process answers with nothing but errors.
+/// From block 3 on, this process gives nothing but the answer `SPOILT`.
 const POISONED: &str = r#"
 field() { echo "$request" | sed -E "s/.*\"$1\":\"?([^\",}]*).*/\1/"; }
+answer='"size":1}\n1'
 echo '{"protocol":1}' >&3
 while read -r request <&3; do
     head -c "$(field size)" <&3 > /dev/null
-    [ "$(field block)" != 3 ] || poisoned=yes
-    if [ "$poisoned" ]; then echo "{\"task\":\"$(field task)\",\"error\":\"CUDA error\"}" >&3
-    else printf '{"task":"%s","size":1}\n1' "$(field task)" >&3; fi
+    [ "$(field block)" != 3 ] || answer='SPOILT'
+    printf "{\"task\":\"%s\",$answer" "$(field task)" >&3
 done"#;
+
+#[test]
+fn a_poisoned_resident_prover_is_replaced_and_only_its_poisoner_pays() {
+    for spoilt in [r#""error":"CUDA error"}\n"#, r#""size":3}\nNaN"#] {
+        let delivery = format!("{PATIENT}\nmax_attempts = 1");
+        let rig = Rig::with(&[Kind::Resident.stage("prove", "")], &delivery, "");
+        rig.script("worker.sh", &POISONED.replace("SPOILT", spoilt));
+        let _agent = rig.daemon("agent --slots 1");
+        rig.send("prove", 1..=8);
+        rig.proofs(7);
+        rig.obituary(3);
+    }
+}

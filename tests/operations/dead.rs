@@ -65,7 +65,8 @@ fn a_task_that_keeps_killing_its_host_ends_dead() {
     let site = site("");
     site.open(2);
     site.submit([1, 2]);
-    for attempt in 1..=3 {
+    // The first five losses could be chance.
+    for attempt in 1..=8 {
         let mut agent = site.daemon("agent --name a --slots 1");
         let start = site.started(attempt).remove(attempt - 1);
         assert_eq!((start.block, start.attempt as usize), (1, attempt));
@@ -73,7 +74,7 @@ fn a_task_that_keeps_killing_its_host_ends_dead() {
     }
     let _agent = site.daemon("agent --name a --slots 1");
     assert_eq!(blocks(&site.results(1)), [2]);
-    assert_eq!(of_attempts(&site.dead(1)[0], "failure"), json!(vec!["host_lost"; 3]));
+    assert_eq!(of_attempts(&site.dead(1)[0], "failure"), json!(vec!["host_lost"; 8]));
 }
 
 #[test]

@@ -7,7 +7,7 @@ use proofmill_hwprofiles::{Gpu, Health};
 use proofmill_ledger::membership::Offer;
 use proofmill_pipeline::file::{Classes, Pipeline, Stage};
 use proofmill_provers::WorkerId;
-use proofmill_scheduler::{Device, HostInfo, HostModel};
+use proofmill_scheduler::{Device, Grant, HostInfo, HostModel};
 use tokio::time::Instant;
 
 use super::readiness::{IN_ADVERT, Readiness};
@@ -59,6 +59,14 @@ impl LocalHost {
         true
     }
 
+    /// After each failure it begins at the next GPU, or one bad card would disable them all.
+    pub(super) fn place_preparation(&mut self, lane: usize, failures: u32) -> Option<Grant> {
+        let slots = &mut self.model.slots;
+        let count = slots.host.devices.len().max(1);
+        let turn = |device| (device + count - failures as usize % count) % count;
+        (1..=count).find_map(|width| slots.place(lane, &|device| turn(device) < width))
+    }
+
     pub(super) fn on_prepared(&mut self, index: usize, result: Result<(), String>, now: Instant) {
         let Pipeline { stages, delivery, .. } = &*self.pipeline;
         let stage = &stages[index].name;
@@ -100,6 +108,10 @@ impl LocalHost {
             .map(|(stage, unready)| (&*stages[stage].name, unready))
             .collect();
         let lanes = self.model.open_lanes(&self.pipeline, |stage| !unready.contains_key(stage));
+        for lane in &mut self.model.lanes {
+            let is_trying = unready.get(&*lane.stage).is_some_and(|unready| !unready.lasting);
+            lane.coming = is_trying && !self.model.slots.host.draining;
+        }
         let mut advert = serde_json::json!(self.model.slots.host);
         advert[IN_ADVERT] = serde_json::json!(unready);
         Offer { lanes, advert }

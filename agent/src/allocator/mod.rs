@@ -86,8 +86,8 @@ impl Allocator {
         let evicted = self.host.model.slots.evict_unwanted();
         self.agenda.vacate(evicted);
         if !self.host.model.slots.host.draining {
-            for (stage, lane) in self.host.readiness.due(now) {
-                if let Some(grant) = self.host.model.slots.place(lane, &|_| true) {
+            for (stage, lane, failures) in self.host.readiness.due(now) {
+                if let Some(grant) = self.host.place_preparation(lane, failures) {
                     let (slot, gpus) = (grant.slot, self.host.model.slots.gpus(grant.slot));
                     self.host.readiness.set_due(stage, None);
                     self.agenda.add_in(grant, Action::Prepare { stage, slot, gpus });
@@ -137,7 +137,7 @@ impl Allocator {
     }
 
     pub(crate) fn on_orders(&mut self, orders: Orders, now: Instant) {
-        let Orders { id, start, next, check, release, forgive, wants_spec } = orders;
+        let Orders { id, start, next, check, release, hand_back, forgive, wants_spec } = orders;
         if self
             .reporting
             .heard
@@ -159,6 +159,7 @@ impl Allocator {
             self.next = next;
         }
         self.next.retain(|assignment| !self.jobs.by_task.contains_key(&assignment.key.id));
+        self.agenda.signal(hand_back, &Signal::HandBack);
         self.agenda.signal(check, &Signal::Check);
         for key in release {
             if let Entry::Vacant(place) = self.jobs.by_task.entry(key.id) {
@@ -225,6 +226,7 @@ impl Allocator {
             return;
         };
         if host_fault {
+            self.reporting.faulted.push((now, task));
             self.host.readiness.demand(job.stage, job.lane, failure.to_string(), now);
             self.reconsider(now);
         } else if job.trial

@@ -55,10 +55,10 @@ impl Readiness {
         self.0.entry(stage).or_insert(Preparation { unready, lane, failures: 0, due: Some(now) });
     }
 
-    /// The stages to prepare now, each with its lane.
-    pub(super) fn due(&self, now: Instant) -> Vec<(usize, usize)> {
+    /// The stages to prepare now, each with its lane and how often that has failed.
+    pub(super) fn due(&self, now: Instant) -> Vec<(usize, usize, u32)> {
         let due = self.0.iter().filter(|(_, it)| it.due.is_some_and(|due| due <= now));
-        due.map(|(&stage, preparation)| (stage, preparation.lane)).collect()
+        due.map(|(&stage, preparation)| (stage, preparation.lane, preparation.failures)).collect()
     }
 
     pub(super) fn next_due(&self, now: Instant) -> Option<Instant> {

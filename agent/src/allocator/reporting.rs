@@ -1,9 +1,14 @@
 //! When to report to the scheduler, and what it has yet to hear.
 
-use proofmill_pipeline::task::Holder;
+use std::time::Duration;
+
+use proofmill_pipeline::task::{Holder, Id};
 use proofmill_scheduler::HostModel;
 use proofmill_scheduler::protocol::{JobReport, OrderId, REPORT_INTERVAL, Report};
 use tokio::time::Instant;
+
+/// For so long, a task on which this host had a fault goes to others.
+const FAULT_MEMORY: Duration = Duration::from_secs(60);
 
 pub(super) struct Reporting {
     me: Holder,
@@ -13,6 +18,7 @@ pub(super) struct Reporting {
     pub owes_spec: bool,
     /// The jobs that have ended since the last report.
     pub ended: Vec<JobReport>,
+    pub faulted: Vec<(Instant, Id)>,
     pub due: Instant,
 }
 
@@ -25,6 +31,7 @@ impl Reporting {
             spec_version: 0,
             owes_spec: true,
             ended: Vec::new(),
+            faulted: Vec::new(),
             due: now,
         }
     }
@@ -41,6 +48,7 @@ impl Reporting {
     /// The next report, with none of the jobs that go on.
     pub(super) fn begin(&mut self, model: &HostModel, now: Instant) -> Report {
         (self.serial, self.due) = (self.serial + 1, now + REPORT_INTERVAL);
+        self.faulted.retain(|&(at, _)| now < at + FAULT_MEMORY);
         Report {
             from: self.me.clone(),
             serial: self.serial,
@@ -51,6 +59,7 @@ impl Reporting {
             jobs: std::mem::take(&mut self.ended),
             next: Vec::new(),
             failing: Vec::new(),
+            faulted: self.faulted.iter().map(|&(_, task)| task).collect(),
         }
     }
 }

@@ -65,10 +65,10 @@ impl Rig {
 
     fn order(&mut self, start: Vec<Assignment>, next: Vec<Assignment>) -> String {
         self.serial += 1;
-        let (check, release, forgive, wants_spec) = Default::default();
+        let (check, release, hand_back, forgive, wants_spec) = Default::default();
         let id = OrderId { term: id(0), serial: self.serial };
         self.allocator.on_orders(
-            Orders { id, start, next: Some(next), check, release, forgive, wants_spec },
+            Orders { id, start, next: Some(next), check, release, hand_back, forgive, wants_spec },
             self.now,
         );
         self.due()

@@ -6,6 +6,8 @@ use std::path::Path;
 use nix::sys::statvfs::statvfs;
 use proofmill_pipeline::file::format_size;
 
+/// How the C library, and so nearly every program, words `ENOSPC`.
+pub(super) const FULL: &str = "No space left on device";
 /// Less than this is left over by the very task that found the disk full.
 const LEAST_FREE: u64 = 64 << 20;
 /// On a small disk, such as a tmpfs, the bound is this part of its size.

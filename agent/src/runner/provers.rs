@@ -36,6 +36,8 @@ struct Occupant {
     gpus: Vec<String>,
     warm: Option<Worker>,
     stuck: Option<Stuck>,
+    /// Whether its resident prover has failed since its last proof.
+    in_doubt: bool,
 }
 
 impl Provers {
@@ -83,7 +85,13 @@ impl Provers {
         let Execution { result, usage, warm, stuck, .. } =
             log_snapshots::during(assignment, executor.agent(), &log_tail, proving).await;
         let slot_state = self.settle(slot, warm, stuck);
-        let (result, host_fault) = self.check(assignment, result).await;
+        let (result, host_fault) = self.check(assignment, result, &usage).await;
+        self.slots().entry(slot).and_modify(|occupant| match result {
+            AttemptResult::Proved(_) => occupant.in_doubt = false,
+            // A permanent error is the input's fault, and says nothing of the process.
+            AttemptResult::Failed { retry, .. } => occupant.in_doubt |= retry && !host_fault,
+            AttemptResult::Stopped => {}
+        });
         Ok(RunReport { result, usage, slot_state, host_fault })
     }
 
@@ -92,6 +100,7 @@ impl Provers {
         &self,
         assignment: &Assignment<'_>,
         result: AttemptResult<Output>,
+        usage: &ResourceUsage,
     ) -> (AttemptResult<ProverOutput>, bool) {
         let (failure, retry) = match result {
             AttemptResult::Proved(output) => {
@@ -113,6 +122,8 @@ impl Provers {
         }
         let host_fault = match failure {
             Failure::Start(_) => self.check_host(assignment.stage).await.is_err(),
+            // Its scratch folder may have been emptied by now.
+            _ if retry && usage.output_tail.contains(disk::FULL) => true,
             _ => disk::check(&self.inputs.staging).await.is_err(),
         };
         (AttemptResult::Failed { failure, retry }, host_fault)
@@ -121,12 +132,6 @@ impl Provers {
     async fn check_host(&self, stage: &Stage) -> Result<(), String> {
         disk::check(&self.inputs.staging).await?;
         self.executor.check(stage).await.map_err(|cause| cause.to_string())
-    }
-
-    /// Whether the slot's resident prover failed the last task that it had.
-    fn is_in_doubt(&self, slot: SlotId) -> bool {
-        let slots = self.slots();
-        slots.get(&slot).and_then(|it| it.warm.as_ref()).is_some_and(Worker::failed_last_task)
     }
 
     async fn gpu_fault(&self, gpus: &[Gpu]) -> Option<String> {
@@ -176,7 +181,7 @@ impl Provers {
 #[async_trait]
 impl TaskRunner for Provers {
     async fn run(&self, assignment: Assignment<'_>, stop: CancellationToken) -> Result<RunReport> {
-        let is_in_doubt = self.is_in_doubt(assignment.slot);
+        let is_in_doubt = self.slots().get(&assignment.slot).is_some_and(|it| it.in_doubt);
         let report = self.execute(&assignment, stop.clone()).await?;
         let has_failed =
             matches!(report.result, AttemptResult::Failed { .. }) && !report.host_fault;

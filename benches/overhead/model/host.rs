@@ -117,6 +117,7 @@ impl Host {
             jobs,
             next: Vec::new(),
             failing: Vec::new(),
+            faulted: Vec::new(),
         }
     }
 }

@@ -31,7 +31,6 @@ struct Warm {
     running: Running,
     channel: Channel,
     served: u32,
-    failed_last_task: bool,
 }
 
 pub(super) struct Served {
@@ -43,7 +42,7 @@ pub(super) struct Served {
 impl Worker {
     pub(super) fn new(id: WorkerId, launch: &Launch, running: Running, channel: Channel) -> Self {
         let placement = launch.placement.clone();
-        Self(Box::new(Warm { id, placement, running, channel, served: 0, failed_last_task: false }))
+        Self(Box::new(Warm { id, placement, running, channel, served: 0 }))
     }
 
     /// The identity of the stages that it can serve.
@@ -65,11 +64,6 @@ impl Worker {
             Err(_) => process.stop(kill_grace).await,
         };
         ended.map(drop).map_err(|_| Stuck(Box::new(process)))
-    }
-
-    /// Whether its last answer was an error, which may have left it unable to prove anything.
-    pub fn failed_last_task(&self) -> bool {
-        self.0.failed_last_task
     }
 
     pub(super) fn has_stray_bytes(&self) -> bool {
@@ -163,10 +157,6 @@ impl Worker {
             tracing::warn!(stage = stage.name, %error, "replacing a prover whose files remain");
         }
 
-        // A permanent error is the input's fault, and says nothing of the process.
-        if !permanent {
-            self.0.failed_last_task = !matches!(result, AttemptResult::Proved(_));
-        }
         let attempt = self.0.running.attempt(result);
         self.0.running.process.reset_tail();
         self.0.served = self.0.served.saturating_add(1);

@@ -7,10 +7,15 @@ use proofmill_pipeline::task::Id;
 /// The time between two calls of [`Uplink::tick`].
 pub(crate) const TICK: Duration = Duration::from_secs(1);
 
+/// A scheduler that is silent for a lease is voted out. One that is silent for two is out of reach,
+const LEASES_IF_NEVER_HEARD: u32 = 2;
+/// unless it has answered before. It is then likelier overloaded, which racing would make worse.
+const LEASES_IF_HEARD: u32 = 12;
+
 pub(crate) struct Uplink {
-    /// A scheduler that is silent for a lease is voted out. One that is silent for two is not dead.
     lease_ticks: u32,
     elected: Option<Id>,
+    was_heard: bool,
     /// Counted in ticks, so that a stall of this process is no silence of the scheduler.
     silence: u32,
     interruptions: u64,
@@ -19,18 +24,18 @@ pub(crate) struct Uplink {
 impl Uplink {
     pub(crate) fn new(lease: Duration) -> Self {
         let lease_ticks = u32::try_from(lease.as_secs()).unwrap_or(u32::MAX).max(2);
-        Self { lease_ticks, elected: None, silence: 0, interruptions: 0 }
+        Self { lease_ticks, elected: None, was_heard: false, silence: 0, interruptions: 0 }
     }
 
     pub(crate) fn elect(&mut self, scheduler: Option<Id>) {
         if std::mem::replace(&mut self.elected, scheduler) != scheduler {
-            self.silence = 0;
+            (self.silence, self.was_heard) = (0, false);
         }
     }
 
     pub(crate) fn heard(&mut self, from: Id) {
         if self.elected == Some(from) {
-            self.silence = 0;
+            (self.silence, self.was_heard) = (0, true);
         }
     }
 
@@ -45,7 +50,8 @@ impl Uplink {
     }
 
     pub(crate) fn is_cut_off(&self) -> bool {
-        self.elected.is_some() && self.silence > self.lease_ticks.saturating_mul(2)
+        let leases = if self.was_heard { LEASES_IF_HEARD } else { LEASES_IF_NEVER_HEARD };
+        self.elected.is_some() && self.silence > self.lease_ticks.saturating_mul(leases)
     }
 }
 
@@ -69,7 +75,8 @@ mod tests {
             [(false, false), (true, false), (true, false), (true, true)]
         );
         uplink.heard(Id::named("scheduler"));
-        assert!(!uplink.is_cut_off());
+        let left_after = (1..100).find(|_| uplink.tick(0).is_some() && uplink.is_cut_off());
+        assert_eq!(left_after, Some(61));
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use proofmill_pipeline::task::Failure::{self, HostLost};
 use proofmill_store::Event;
 
-use super::rig::{Rig, failed_on, failing, running, task};
+use super::rig::{Rig, failed_on, failing, id, running, task};
 
 const EXIT: &Failure = &Failure::Exit(1);
 
@@ -96,15 +96,14 @@ fn a_bad_task_does_not_tour_a_whole_large_fleet() {
 }
 
 #[test]
-fn lost_hosts_cost_no_attempt_unless_they_point_at_the_task() {
+fn lost_hosts_cost_no_attempt_until_there_are_too_many() {
     let verdict = |lost: &[&str]| {
         let mut rig = Rig::new("", &["h"]);
         rig.put("a", 0, failed_on(lost, &HostLost));
         rig.due()
     };
-    assert_eq!(verdict(&["1", "2", "3", "4", "5", "6", "7"]), "h starts 0");
-    assert_eq!(verdict(&["1", "2", "3", "4", "5", "6", "7", "8"]), "give up 0");
-    assert_eq!(verdict(&["h", "h", "h"]), "give up 0");
+    assert_eq!(verdict(&["spot"; 7]), "h starts 0");
+    assert_eq!(verdict(&["spot"; 8]), "give up 0");
 }
 
 #[test]
@@ -141,4 +140,59 @@ fn a_quarantine_gives_way_to_an_operator_and_to_the_lack_of_any_other_worker() {
     rig.leave("good");
     rig.put("a", 10, task(10));
     assert_eq!(rig.due(), "bad starts 10");
+}
+
+#[test]
+fn a_trial_that_hangs_is_taken_back_once_the_line_has_reached_it() {
+    let mut rig = with_a_quarantined_host();
+    rig.put("a", 10, task(10));
+    rig.put("a", 11, task(11));
+    assert_eq!(rig.after(30_000), "bad tries 11");
+    rig.end("good", 99, crate::SlotState::Nothing, true);
+    rig.remove(99);
+    assert_eq!(rig.due(), "good starts 10");
+    assert_eq!(rig.after(59_000), "");
+    assert_eq!(rig.after(2000), "bad hands back 11");
+}
+
+#[test]
+fn a_task_waits_for_a_host_that_is_still_setting_up() {
+    let mut rig = Rig::new("", &["old", "new"]);
+    rig.set_up("new");
+    rig.put("a", 0, failed_on(&["old"; 3], EXIT));
+    assert_eq!(rig.after(3_600_000), "");
+}
+
+#[test]
+fn a_host_that_had_no_room_on_disk_for_a_task_gets_it_only_if_there_is_no_other() {
+    let mut rig = beside_a_busy_host(&["small"]);
+    rig.agents.get_mut("small").unwrap().faulted = vec![id(0)];
+    rig.put("a", 0, task(1));
+    rig.put("a", 1, task(2));
+    assert_eq!(rig.after(0), "small starts 1");
+    rig.finish("small", 1);
+    rig.remove(99);
+    rig.leave("good");
+    assert_eq!(rig.due(), "small starts 0");
+}
+
+#[test]
+fn a_new_scheduler_hears_from_the_hosts_before_it_gives_a_task_up() {
+    let mut rig = Rig::new("", &["good", "x"]);
+    rig.agents.get_mut("x").unwrap().deaf = true;
+    rig.after(6000);
+    rig.put("a", 0, failed_on(&["x", "x", "good"], EXIT));
+    rig.now += std::time::Duration::from_secs(60);
+    rig.scheduler.stand_by(rig.now);
+    assert_eq!(rig.after(0), "");
+}
+
+#[test]
+fn an_agent_that_schedules_for_itself_does_not_leave_its_work_to_hosts_it_knows_nothing_of() {
+    let mut rig = Rig::new("", &["me", "other"]);
+    rig.agents.get_mut("other").unwrap().deaf = true;
+    rig.after(6000);
+    has_failed(&mut rig, "me", 10..15);
+    rig.put("a", 0, task(1));
+    assert_eq!(rig.due(), "me starts 0");
 }

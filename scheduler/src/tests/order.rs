@@ -97,3 +97,11 @@ fn only_the_tasks_that_were_cancelled_are_reviewed_again_and_once_for_a_whole_re
     assert_eq!(REVIEWS.take(), 5);
     assert_eq!(rig.due(), "h starts 0, h starts 1, h starts 2");
 }
+
+#[test]
+fn a_recovery_that_hangs_holds_up_other_work_for_a_second_at_most() {
+    let mut rig = Rig::new("", &["h"]);
+    rig.put("a", 0, running(1, "dead"));
+    rig.put("a", 1, task(2));
+    assert_eq!([rig.due(), rig.after(999), rig.after(1)], ["free 0", "", "h starts 1"]);
+}

@@ -1,6 +1,8 @@
 //! Which host and which card a task gets.
 
-use super::rig::{Rig, running, task};
+use proofmill_pipeline::task::Failure;
+
+use super::rig::{Rig, failed_on, running, task};
 use crate::SlotState;
 
 #[test]
@@ -66,4 +68,16 @@ fn a_hedge_starts_only_when_the_first_run_is_late_and_stops_when_that_wins() {
     assert_eq!(rig.after(1), "hedge starts 0");
     rig.finish("first", 0);
     assert_eq!(rig.due(), "hedge checks 0");
+}
+
+#[test]
+fn a_large_retry_reserves_on_the_host_that_it_is_kept_for() {
+    let mut rig = Rig::new("hardware = 'gpu'", &[]);
+    rig.join("good", 0, &[24, 24]);
+    rig.put("a", 0, task(0));
+    assert_eq!(rig.due(), "good/0 starts 0");
+    rig.join("bad", 0, &[80, 80]);
+    rig.put("a/pair", 1, failed_on(&["bad/0/1"], &Failure::Exit(1)));
+    rig.put("a", 2, task(2));
+    assert_eq!(rig.due(), "bad/0 starts 2");
 }

@@ -35,6 +35,7 @@ pub(super) struct Agent {
     ended: Vec<JobReport>,
     next: Vec<Id>,
     pub failing: Vec<FailingWorker>,
+    pub faulted: Vec<Id>,
     /// Whether the orders for it are lost.
     pub deaf: bool,
 }
@@ -120,6 +121,13 @@ impl Rig {
         self.report(name);
     }
 
+    /// Has a host report that it is running the setups of its stages.
+    pub(super) fn set_up(&mut self, name: &str) {
+        let agent = self.agents.get_mut(name).unwrap();
+        agent.model.lanes.iter_mut().for_each(|lane| (lane.open, lane.coming) = (false, true));
+        self.report(name);
+    }
+
     pub(super) fn leave(&mut self, name: &str) {
         self.agents.remove(name);
         self.publish_members();
@@ -144,11 +152,12 @@ impl Rig {
             serial: agent.serial,
             heard: agent.heard,
             spec_version: 1,
-            spec: (agent.serial == 1).then(|| agent.model.spec()),
+            spec: (agent.serial == 1 || agent.model.lanes[0].coming).then(|| agent.model.spec()),
             slots: agent.model.slots.allocations(),
             jobs: agent.jobs.values().map(|&(_, job)| job).chain(agent.ended.drain(..)).collect(),
             next: agent.next.clone(),
             failing: agent.failing.clone(),
+            faulted: agent.faulted.clone(),
         };
         self.scheduler.on_report(report, self.now);
     }
@@ -260,6 +269,9 @@ impl Rig {
         }
         said.extend(orders.check.iter().map(|&task| format!("{name} checks {}", number(task))));
         said.extend(orders.release.iter().map(|key| format!("{name} releases {}", number(key.id))));
+        said.extend(
+            orders.hand_back.iter().map(|&task| format!("{name} hands back {}", number(task))),
+        );
         said.extend(orders.forgive.iter().map(|_| format!("{name} is forgiven")));
         let next = orders.next.map(|next| Vec::from_iter(next.iter().map(|it| it.key.id)));
         said.extend(

@@ -13,6 +13,8 @@ use super::site::Site;
 const SURELY_KNOWN: Duration = Duration::from_secs(10);
 /// So many workers that fail a task are proof enough.
 const CONCLUSIVE: usize = 16;
+/// The losses of hosts that are put down to chance.
+const FREE_LOST_HOSTS: usize = 5;
 const MAX_ATTEMPTS: usize = 3;
 /// An agent remembers at least so many of the first tasks that a worker failed.
 const REMEMBERED: usize = 8;
@@ -48,12 +50,9 @@ pub(super) fn check_death(
     id: Id,
     task: &TaskFacts,
 ) -> Result<(), String> {
-    let (mut lost, failed): (Vec<_>, Vec<_>) =
+    let (lost, failed): (Vec<_>, Vec<_>) =
         task.failures.iter().partition(|it| it.failure == Failure::HostLost);
-    let losses = lost.len();
-    lost.sort_by_key(|it| &it.host);
-    lost.dedup_by_key(|it| &it.host);
-    let brings_hosts_down = losses >= MAX_ATTEMPTS && lost.len() < losses;
+    let brings_hosts_down = lost.len() >= FREE_LOST_HOSTS + MAX_ATTEMPTS;
     if brings_hosts_down || (is_bad(task.priority.block) && failed.len() >= CONCLUSIVE) {
         return Ok(());
     }
