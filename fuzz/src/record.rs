@@ -4,11 +4,12 @@ use std::any::type_name;
 
 use proofmill_agent::HostInfo;
 use proofmill_artifacts::Owner;
-use proofmill_ledger::membership::Member;
+use proofmill_ledger::membership::{Member, Permits};
 use proofmill_ledger::{
     Backpressure, Cancel, DoneReason, InputRange, LogSnapshot, Rejected, Route, RoutingTable,
 };
 use proofmill_pipeline::task::{Commit, Message, Step, StoredCommit, Task};
+use proofmill_scheduler::QuarantinedWorker;
 use proofmill_store::{Error, Key, LogEntry, decode, encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -16,7 +17,7 @@ use serde::de::DeserializeOwned;
 use super::assert_printable;
 
 /// Every public type that is stored, but for those that are only parts of these.
-pub const TYPES: [fn(&[u8]) -> bool; 18] = [
+pub const TYPES: [fn(&[u8]) -> bool; 20] = [
     check_as::<HostInfo>,
     check_as::<Cancel>,
     check_as::<DoneReason>,
@@ -28,6 +29,8 @@ pub const TYPES: [fn(&[u8]) -> bool; 18] = [
     check_as::<Message>,
     check_as::<Owner>,
     check_as::<Backpressure>,
+    check_as::<Permits>,
+    check_as::<QuarantinedWorker>,
     check_as::<Rejected>,
     check_as::<Route>,
     check_as::<StoredCommit>,

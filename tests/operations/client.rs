@@ -30,6 +30,12 @@ impl Client {
         self.runtime.block_on(stored).map(drop).map_err(|refusal| refusal.to_string())
     }
 
+    /// Publishes to `proofmill.ops.<subject>`, where no stream answers.
+    pub(crate) fn tell(&self, subject: &str, body: &'static str) {
+        let (client, subject) = (self.context.client(), format!("proofmill.ops.{subject}"));
+        self.runtime.block_on(client.publish(subject, body.into())).unwrap();
+    }
+
     /// Of the stream `rec`, `blob`, `in` or `out`.
     pub(crate) fn state(&self, part: &str) -> State {
         self.stream(part).cached_info().state.clone()

@@ -83,3 +83,17 @@ fn a_running_task_whose_record_is_damaged_holds_up_no_other() {
     assert_eq!(blocks(&site.results(1)), [2]);
     assert!(agent.is_running());
 }
+
+#[test]
+fn a_stray_message_on_the_bus_is_logged_and_stops_nothing() {
+    let site = Site::new(PROVE);
+    site.open("all");
+    let mut agent = site.daemon("agent --name a");
+    agent.wait_for_log("this process is the scheduler");
+    let (member, _) = site.client.last("rec.member.>");
+    let address = text(&member["r"]["holder"]["incarnation"]);
+    site.client.tell(&format!("bus.{address}.m"), r#"{"orders":7}"#);
+    agent.wait_for_log("a message on the bus is damaged");
+    site.submit([1]);
+    site.results(1);
+}

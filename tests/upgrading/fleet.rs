@@ -31,8 +31,7 @@ struct Fleet {
 }
 
 impl Fleet {
-    fn released() -> Self {
-        let site = Site::new();
+    fn released(site: Site) -> Self {
         let all = [&HOST_A[..], &HOST_B, &HOST_C].concat();
         let services = all.iter().map(|(role, name)| site.start(Released, role, name)).collect();
         let fleet = Self { services, follower: site.follower(New), replaced: Vec::new(), site };
@@ -123,7 +122,7 @@ fn assert_the_release_stops_and_changes_nothing(site: &Site) {
 
 #[test]
 fn a_loaded_fleet_upgrades_host_by_host_and_then_moves_to_the_new_format() {
-    let mut fleet = Fleet::released();
+    let mut fleet = Fleet::released(Site::new());
     let mut old_follower = fleet.site.follower(Released);
     fleet.assert_held_back();
     fleet.restart(&HOST_B, New);
@@ -172,6 +171,29 @@ fn a_loaded_fleet_upgrades_host_by_host_and_then_moves_to_the_new_format() {
     assert!(results.starts_with(&printed(&old_follower)));
     assert_eq!(site.project.run("dead list --all --json").success().stdout.trim(), "[]");
     for log in site.servers.iter().map(|server| server.process.stderr()) {
-        assert!(!log.contains("Violation"), "the released roles denied something: {log}");
+        let denied = log.lines().find(|line| line.contains("Violation") && !line.contains(".bus."));
+        assert_eq!(denied, None, "the released roles denied more than the bus");
     }
+}
+
+#[test]
+fn under_the_new_roles_released_agents_work_beside_the_scheduler() {
+    let mut fleet =
+        Fleet::released(Site::with_roles(include_str!("../../systemd/nats/permissions.conf")));
+    let scheduler = |fleet: &Fleet| {
+        fleet.site.run(New, "reader", "status --json", "").json()["scheduler"].take()
+    };
+    assert_eq!(scheduler(&fleet), Value::Null);
+    fleet.restart(&HOST_B, New);
+    assert_eq!(scheduler(&fleet), "b");
+    // Each of these is seen to prove something.
+    fleet.restart(&HOST_C, Released);
+    fleet.reorg();
+    fleet.restart(&[("agent", "a")], New);
+    fleet.site.catch_up(&fleet.follower, 0);
+
+    let Fleet { site, replaced, services, .. } = &fleet;
+    assert_released(&site.project, &all_results(&site.project, site.head()), &site.node.chain());
+    assert_proved_once(&site.project, site.head(), replaced);
+    assert!(services.iter().all(|it| !it.process.stderr().contains("for itself alone")));
 }

@@ -1,4 +1,4 @@
-//! A fleet on three servers with the released roles, whose processes may be of either build.
+//! A fleet on three servers with roles, whose processes may be of either build.
 
 use std::fs;
 use std::process::Command;
@@ -34,10 +34,14 @@ impl Service {
 }
 
 impl Site {
+    /// With the released roles.
     pub(crate) fn new() -> Self {
+        Self::with_roles(&fs::read_to_string(from_script("PROOFMILL_RELEASE_ROLES")).unwrap())
+    }
+
+    pub(crate) fn with_roles(roles: &str) -> Self {
         let project = project();
         // A server will not start with an account's limit above the room on its disk.
-        let roles = fs::read_to_string(from_script("PROOFMILL_RELEASE_ROLES")).unwrap();
         project.write("permissions.conf", roles.replace("max_file: 80G", "max_file: 1G"));
         let passwords =
             ["WORKER", "PRODUCER", "READER"].map(|user| format!("{user}_PASSWORD: pw\n"));
