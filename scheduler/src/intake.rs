@@ -7,7 +7,7 @@ use proofmill_store::Key;
 
 use crate::entry::{Settling, TaskEntry};
 use crate::host::Host;
-use crate::jobs::{Job, JobPhase};
+use crate::jobs::JobPhase;
 use crate::outbox::Outbox;
 use crate::protocol::{FailingWorker, JobReport, JobState, REPORT_INTERVAL, Report};
 use crate::staging::Staging;
@@ -111,25 +111,26 @@ impl Intake<'_> {
 
     /// Puts right whatever a lost message has left wrong on a host.
     fn audit(&mut self, agent: Id, next: &[Id]) {
-        let (State { view, jobs, lanes, fleet, .. }, now) = (&mut *self.state, self.now);
+        let (State { view, jobs, lanes, fleet, delivery, .. }, now) = (&mut *self.state, self.now);
         fleet.hosts.entry(agent).and_modify(|host| host.audited_at = now);
-        for (task, job) in jobs.of_agent(agent) {
-            if matches!(job.phase, JobPhase::Running) && !view.is_wanted(task, agent) {
+        // A lookup among a million tasks misses the cache, and one that names its host needs none.
+        let may_be_cancelled = view.cancelled_at.is_some_and(|at| now < at + delivery.lease * 2);
+        let owned: Vec<_> = view.owned_by(agent).collect();
+        for (task, job) in jobs.of_agent(agent).filter(|(_, job)| job.has_slot()) {
+            let is_in_doubt = may_be_cancelled || owned.binary_search(&task).is_err();
+            if is_in_doubt && !view.is_wanted(task, agent) {
                 self.outbox.to(agent).check.push(task);
             }
             let holds_up_the_line = |entry: &TaskEntry| {
-                let Job { trial, since, .. } = *job;
-                let is_overdue =
-                    jobs.last_duration(entry.lane).is_some_and(|took| now > since + took * OVERDUE);
-                trial
-                    && is_overdue
+                let took = jobs.last_duration(entry.lane);
+                took.is_some_and(|took| now > job.since + took * OVERDUE)
                     && lanes[entry.lane].line.first().is_none_or(|first| first.0 > entry.priority)
             };
-            if job.has_slot() && view.task(task).is_some_and(holds_up_the_line) {
+            if job.trial && view.task(task).is_some_and(holds_up_the_line) {
                 self.outbox.to(agent).hand_back.push(task);
             }
         }
-        for id in view.owned_by(agent).filter(|&id| jobs.get(agent, id).is_none()) {
+        for id in owned.into_iter().filter(|&id| jobs.get(agent, id).is_none()) {
             let is_old = |task: &&TaskEntry| {
                 task.detail.as_ref().is_some_and(|it| now >= it.seen + REPORT_INTERVAL)
             };
