@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use proofmill_ledger::membership::{Fleet, Member};
 use proofmill_pipeline::task::{Id, Role};
 
+use crate::agent_map::AgentMap;
 use crate::host::Host;
 use crate::lanes::{Lane, Standing};
 use crate::protocol::FailingWorker;
@@ -16,11 +17,10 @@ use crate::slots::{Reserved, Room};
 pub(crate) struct FleetView {
     /// `None` until they are known.
     members: Option<Fleet>,
-    /// The id of each agent's record.
-    agents: BTreeMap<Id, Id>,
+    agents: AgentMap<()>,
     by_name: BTreeMap<String, Id>,
     /// Those that report to this scheduler. The others claim tasks by themselves.
-    pub hosts: BTreeMap<Id, Host>,
+    pub hosts: AgentMap<Host>,
     /// Those of them that have a failing worker, or have had a fault of their own.
     pub troubled: BTreeSet<Id>,
     pub quarantines: Quarantines,
@@ -38,7 +38,7 @@ pub(crate) struct Candidate<'a> {
 impl FleetView {
     pub(crate) fn set_members(&mut self, fleet: Fleet) {
         let agents = || fleet.iter().filter(|(_, member)| member.role == Role::Agent);
-        self.agents = agents().map(|(&id, member)| (member.holder.incarnation, id)).collect();
+        self.agents = agents().map(|(_, member)| (member.holder.incarnation, ())).collect();
         let named = agents().map(|(_, it)| (it.holder.host.clone(), it.holder.incarnation));
         self.by_name = named.collect();
         self.members = Some(fleet);

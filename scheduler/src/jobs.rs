@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use proofmill_pipeline::task::Id;
 use proofmill_store::Revision;
 
+use crate::agent_map::AgentMap;
 use crate::entry::{Settling, TaskEntry};
 
 /// Until a task of the lane has been seen to end, those that began first are expected to end first.
@@ -53,12 +54,12 @@ impl Job {
 /// Agents are known by their incarnations.
 #[derive(Default)]
 pub(crate) struct Jobs {
-    by_agent: BTreeMap<Id, BTreeMap<Id, Job>>,
+    by_agent: AgentMap<BTreeMap<Id, Job>>,
     by_task: BTreeSet<(Id, Id)>,
     /// By lane, when each agent is expected to end each task that has a slot.
     ends: BTreeMap<usize, BTreeSet<(Instant, Id, Id)>>,
     /// How long the last task of each lane took: on each agent, and anywhere.
-    took_on: BTreeMap<Id, BTreeMap<usize, Duration>>,
+    took_on: AgentMap<BTreeMap<usize, Duration>>,
     took: BTreeMap<usize, Duration>,
 }
 

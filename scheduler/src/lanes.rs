@@ -8,6 +8,7 @@ use proofmill_ledger::Backpressure;
 use proofmill_pipeline::task::{Id, Priority};
 use proofmill_store::{Key, Kind};
 
+use crate::agent_map::AgentMap;
 use crate::host_model::StageRules;
 use crate::slots::Fit;
 
@@ -72,7 +73,7 @@ impl Lane {
 #[derive(Default)]
 pub(crate) struct Rooms {
     pub ranked: BTreeSet<(Fit, Id)>,
-    fits: BTreeMap<Id, Fit>,
+    fits: AgentMap<Fit>,
     /// The hosts that have changed. They are looked at only once a task waits.
     pub stale: BTreeSet<Id>,
 }

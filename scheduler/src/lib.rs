@@ -4,6 +4,7 @@
 //! It does no I/O and stores nothing, so a successor rebuilds it from the same sources. Whatever it
 //! orders is checked by a compare-and-set, so it is safe for it to be out of date, or to have a rival.
 
+mod agent_map;
 mod compat;
 mod entry;
 mod explain;
