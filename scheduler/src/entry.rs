@@ -5,6 +5,9 @@ use std::time::{Duration, Instant};
 use proofmill_pipeline::task::{Failure, Holder, Priority, State, Task, Tip};
 use proofmill_store::Revision;
 
+/// A damaged record may ask for a pause that no clock can add.
+const LONGEST_BACKOFF: Duration = Duration::from_secs(365 * 24 * 3600);
+
 pub(crate) struct TaskEntry {
     pub lane: usize,
     pub revision: Revision,
@@ -49,7 +52,7 @@ impl TaskEntry {
     pub(crate) fn new(lane: usize, task: &Task, revision: Revision, seen: Instant) -> Self {
         let (priority, tip) = (task.priority(revision), task.message.lineage.tip());
         let phase = match &task.state {
-            &State::Ready { backoff } => Phase::Ready { backoff },
+            &State::Ready { backoff } => Phase::Ready { backoff: backoff.min(LONGEST_BACKOFF) },
             State::Running(holders) => Phase::Running(holders.clone()),
             State::Finished { by, .. } => Phase::Finished(by.clone()),
             State::Kept(_) | State::Dead(_) => Phase::Dead,

@@ -229,9 +229,10 @@ impl Allocator {
             self.reporting.faulted.push((now, task));
             self.host.readiness.demand(job.stage, job.lane, failure.to_string(), now);
             self.reconsider(now);
-        } else if job.trial
-            || (retry && !matches!(failure, Failure::GpuFault(_) | Failure::BadInput(_)))
-        {
+        }
+        let is_blameless = matches!(failure, Failure::GpuFault(_) | Failure::BadInput(_));
+        // A failed trial is free, so only the pause keeps it from being repeated at once.
+        if job.trial || (retry && !host_fault && !is_blameless) {
             for worker in job.workers {
                 let (Worker { stage, gpu }, may_pause) =
                     (worker.clone(), self.backs_off || job.trial);

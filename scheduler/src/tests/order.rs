@@ -1,6 +1,6 @@
 //! Which task goes first.
 
-use proofmill_pipeline::task::Task;
+use proofmill_pipeline::task::{State, Task};
 use proofmill_store::Event;
 
 use super::REVIEWS;
@@ -104,4 +104,12 @@ fn a_recovery_that_hangs_holds_up_other_work_for_a_second_at_most() {
     rig.put("a", 0, running(1, "dead"));
     rig.put("a", 1, task(2));
     assert_eq!([rig.due(), rig.after(999), rig.after(1)], ["free 0", "", "h starts 1"]);
+}
+
+#[test]
+fn a_task_with_an_endless_backoff_holds_up_no_other() {
+    let mut rig = Rig::new("", &["h"]);
+    rig.put("a", 0, Task { state: State::Ready { backoff: std::time::Duration::MAX }, ..task(1) });
+    rig.put("a", 1, task(2));
+    assert_eq!(rig.due(), "h starts 1");
 }
