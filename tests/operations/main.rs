@@ -11,6 +11,7 @@ mod client;
 mod dead;
 mod drain;
 mod format;
+mod heartbeats;
 mod homes;
 mod limits;
 mod names;
