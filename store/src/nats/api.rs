@@ -22,13 +22,16 @@ use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 use tokio::sync::watch;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::denial::Denial;
 use crate::error::{Error, Result};
 
 /// Longer than an election. A server that fails every request for so long may be cut off from the rest.
 const LONGEST_FAILURE: Duration = Duration::from_secs(10);
+
+/// Ample for a server to load an account from its resolver.
+const ACCOUNT_LOADING: Duration = Duration::from_secs(1);
 
 /// Picks the server's error out of one of async-nats's, whose kinds differ from call to call.
 macro_rules! refused {
@@ -229,7 +232,16 @@ impl Api {
 
     /// Gives `None` if there is no such stream.
     pub(crate) async fn info(&self, stream: &str) -> Result<Option<StreamInfo>> {
-        match self.ask(&format!("STREAM.INFO.{stream}"), json!({})).await? {
+        let call = format!("STREAM.INFO.{stream}");
+        let mut answer = self.ask(&call, json!({})).await?;
+        // A cluster's leader loads an account at its first request, and refuses others meanwhile.
+        if let Err(error) = &answer
+            && error.error_code() == ErrorCode::JETSTREAM_NOT_ENABLED_FOR_ACCOUNT
+        {
+            sleep(ACCOUNT_LOADING).await;
+            answer = self.ask(&call, json!({})).await?;
+        }
+        match answer {
             Ok(info) => Ok(Some(info)),
             Err(error) if error.error_code() == ErrorCode::STREAM_NOT_FOUND => Ok(None),
             Err(error) => Err(refusal(stream, &error)),
