@@ -59,9 +59,11 @@ fn an_unused_home_outlasts_a_rollback_and_goes_after_thirty_days() {
 
     unused_for(&old, 31);
     let _agent = prune(&site, homes, "a", 2);
-    let left: Vec<_> = homes.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    // Once a block is proved, `setup` has made all that it will.
     let new = home(&site, 2);
-    assert_eq!(left, [new]);
+    let mut left: Vec<_> = homes.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    left.sort();
+    assert_eq!(left, [new.clone(), new.with_added_extension("lock")]);
 }
 
 #[test]
