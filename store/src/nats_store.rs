@@ -65,11 +65,6 @@ impl NatsStore {
         self.api.publish(self.streams.records.subject(key), headers, value).await
     }
 
-    async fn overwrite(&self, key: &Key, headers: HeaderMap, value: Bytes) -> Result<Revision> {
-        let written = self.write(key, headers, value).await?;
-        written.ok_or_else(|| Error::Unavailable(format!("the server refused to write {key}")))
-    }
-
     async fn last(&self, pattern: impl std::fmt::Display) -> Result<Option<Entry>> {
         let records = &self.streams.records;
         let stored = self.api.last(&records.name, &records.subject(pattern)).await?;
@@ -116,11 +111,8 @@ impl Store for NatsStore {
             Some(lifetime) => expiring(HeaderMap::new(), lifetime),
             None => purging(HeaderMap::new()),
         };
-        self.overwrite(key, headers, value).await
-    }
-
-    async fn supersede(&self, key: &Key, value: Bytes, lifetime: Duration) -> Result<Revision> {
-        self.overwrite(key, expiring(purging(HeaderMap::new()), lifetime), value).await
+        let written = self.write(key, headers, value).await?;
+        written.ok_or_else(|| Error::Unavailable(format!("the server refused to write {key}")))
     }
 
     async fn get(&self, key: &Key) -> Result<Option<Entry>> {

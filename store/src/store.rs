@@ -31,11 +31,6 @@ pub trait Store: Send + Sync + 'static {
     /// Writes a record, whatever is there. After `lifetime` the store may drop it, and tell no watch.
     async fn put(&self, key: &Key, value: Bytes, lifetime: Option<Duration>) -> Result<Revision>;
 
-    /// Writes a record with a lifetime, and drops its earlier values now rather than as each expires.
-    async fn supersede(&self, key: &Key, value: Bytes, lifetime: Duration) -> Result<Revision> {
-        self.put(key, value, Some(lifetime)).await
-    }
-
     /// Reads a record, never from a replica that lags.
     async fn get(&self, key: &Key) -> Result<Option<Entry>>;
 

@@ -11,7 +11,6 @@ mod client;
 mod dead;
 mod drain;
 mod format;
-mod heartbeats;
 mod homes;
 mod limits;
 mod names;

@@ -22,9 +22,6 @@ use super::name::is_name_taken;
 use crate::ledger::Ledger;
 
 const BEATS_REMEMBERED: usize = 64;
-/// A server syncs once for each heartbeat that expires, but only once for all that a purge takes.
-/// The default lease is five heartbeats, so none of four lives to expire.
-const BEATS_PER_PURGE: u64 = 4;
 
 pub(super) struct Heartbeater {
     ledger: Ledger,
@@ -119,11 +116,8 @@ impl Heartbeater {
         self.sent.push_front((self.serial, self.last_sent));
         let beat =
             Heartbeat::Alive { incarnation: self.me.holder.incarnation, serial: self.serial };
-        let (key, beat) = (self.me.heartbeat_key(), self.records.encode(&beat));
-        let put = match self.serial % BEATS_PER_PURGE {
-            0 => self.records.store().supersede(&key, beat, self.me.lease),
-            _ => self.records.store().put(&key, beat, Some(self.me.lease)),
-        };
+        let key = self.me.heartbeat_key();
+        let put = self.records.store().put(&key, self.records.encode(&beat), Some(self.me.lease));
         match timeout(self.interval, self.records.try_once(put)).await {
             Ok(Ok(revision)) => self.records.saw_revision(revision),
             Ok(Err(error)) if !error.is_transient() => return Err(error),
